@@ -1,0 +1,96 @@
+"""Compile trained neural networks to compact piecewise polynomial trees.
+
+The names in `__all__` are the public interface. Each is imported on first use, so that importing
+the package stays quick.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from pwsurrogate.core.errors import (
+    DomainError,
+    FileError,
+    InputError,
+    LimitError,
+    MissingExtraError,
+    ModelError,
+    SolverError,
+    SurrogateError,
+    SurrogateWarning,
+    ToleranceWarning,
+)
+
+if TYPE_CHECKING:
+    from pwsurrogate.compiler import compile, fit
+    from pwsurrogate.core.box import Box
+    from pwsurrogate.core.certificate import Certificate
+    from pwsurrogate.core.leaf import Leaf
+    from pwsurrogate.core.report import MipReport, Report
+    from pwsurrogate.embedding.link import Link, embed
+    from pwsurrogate.embedding.optimum import Optimum
+    from pwsurrogate.estimator import PiecewiseRegressor as PiecewiseRegressor
+    from pwsurrogate.sampling.designs import Grid, Sobol, Uniform
+    from pwsurrogate.surrogate import Surrogate, load
+    from pwsurrogate.verification.certify import certify
+    from pwsurrogate.verification.verify import Verdict, verify
+
+__version__ = "0.1.0"
+
+# PiecewiseRegressor is public too. It is left out so that `import *` works without scikit-learn.
+__all__ = [
+    "Box",
+    "Certificate",
+    "DomainError",
+    "FileError",
+    "Grid",
+    "InputError",
+    "Leaf",
+    "LimitError",
+    "Link",
+    "MipReport",
+    "MissingExtraError",
+    "ModelError",
+    "Optimum",
+    "Report",
+    "Sobol",
+    "SolverError",
+    "Surrogate",
+    "SurrogateError",
+    "SurrogateWarning",
+    "ToleranceWarning",
+    "Uniform",
+    "Verdict",
+    "certify",
+    "compile",
+    "embed",
+    "fit",
+    "load",
+    "verify",
+]
+
+_HOMES = {
+    "compiler": ("compile", "fit"),
+    "core.box": ("Box",),
+    "core.certificate": ("Certificate",),
+    "core.leaf": ("Leaf",),
+    "core.report": ("MipReport", "Report"),
+    "embedding.link": ("Link", "embed"),
+    "embedding.optimum": ("Optimum",),
+    "estimator": ("PiecewiseRegressor",),
+    "sampling.designs": ("Grid", "Sobol", "Uniform"),
+    "surrogate": ("Surrogate", "load"),
+    "verification.certify": ("certify",),
+    "verification.verify": ("Verdict", "verify"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            globals()[name] = value = getattr(importlib.import_module(f"{__name__}.{home}"), name)
+            return value
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

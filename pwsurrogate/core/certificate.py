@@ -1,0 +1,39 @@
+"""A proven bound of the distance between a network and a surrogate."""
+
+from dataclasses import dataclass
+
+from pwsurrogate.core.arrays import Floats, FrozenArrays
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate(FrozenArrays):
+    """Bounds of the largest |network - surrogate| over the whole domain, in output units.
+
+    Attributes
+    ----------
+    upper : (outputs,) ndarray
+        Proven, for the network in real arithmetic with its stored weights.
+    lower : (outputs,) ndarray
+        Attained at `witness`.
+    witness : (outputs, inputs) ndarray
+    runtime_error : (outputs,) ndarray
+        Measured, not proven: how far the network's own runtime strays from real arithmetic.
+    network_hash, surrogate_hash : str
+        What the proof is about. It is refused for anything else.
+    converged : bool
+        Whether the proof reached its goal. `upper` is valid either way.
+    n_boxes : int
+        Enclosures that the proof computed.
+    """
+
+    upper: Floats
+    lower: Floats
+    witness: Floats
+    runtime_error: Floats
+    network_hash: str
+    surrogate_hash: str
+    converged: bool
+    n_boxes: int
+
+    def __post_init__(self) -> None:
+        self._freeze("upper", "lower", "witness", "runtime_error")

@@ -1,0 +1,119 @@
+"""The clock, the workers and the progress line of one long call."""
+
+import math
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import contextmanager
+from copy import copy
+from typing import TypeVar
+
+A = TypeVar("A")
+B = TypeVar("B")
+
+Progress = Callable[[str, float | None], None]  # what is going on, and the share that is done
+
+_worker = threading.local()
+
+
+def available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+class Job:
+    """Shared by all stages of a call. A bare `Job()` has one thread and no limit.
+
+    Work is cut into tasks without regard to `threads`, and results come back in order, so they
+    are the same at any thread count. A stage polls `expired` and then returns its best so far.
+    """
+
+    def __init__(
+        self,
+        time_limit: float = math.inf,
+        threads: int = 1,
+        executor: Executor | None = None,
+        progress: Progress | None = None,
+    ) -> None:
+        self.threads = threads
+        self.executor = executor
+        self._progress = progress
+        self._start = time.monotonic()
+        self._deadline = self._start + time_limit
+        self._interrupt = threading.Event()
+        self._pool = ThreadPoolExecutor(threads, initializer=_mark_worker) if threads > 1 else None
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self._start
+
+    @property
+    def remaining(self) -> float:
+        """Seconds left; 0 after Ctrl-C."""
+        return 0.0 if self.interrupted else max(self._deadline - time.monotonic(), 0.0)
+
+    @property
+    def expired(self) -> bool:
+        return self.remaining <= 0
+
+    @property
+    def interrupted(self) -> bool:
+        return self._interrupt.is_set()
+
+    def within(self, seconds: float) -> "Job":
+        """The same job with a deadline at most `seconds` from now."""
+        stage = copy(self)
+        stage._deadline = min(self._deadline, time.monotonic() + seconds)
+        return stage
+
+    def show(self, text: str, done: float | None = None) -> None:
+        if self._progress is not None:
+            self._progress(text, done)
+
+    def map(self, task: Callable[[A], B], items: Iterable[A]) -> list[B]:
+        """Run on this process's threads. A map inside a task runs on that task's thread."""
+        items = list(items)
+        if self._pool is None or len(items) < 2 or hasattr(_worker, "marked"):
+            return [task(item) for item in items]
+        return list(self._pool.map(task, items))
+
+    def spread(self, task: Callable[[A], B], items: Iterable[A]) -> list[B]:
+        """As `map`, but on the user's executor where there is one: all must be picklable."""
+        if self.executor is None:
+            return self.map(task, items)
+        futures = [self.executor.submit(task, item) for item in items]
+        try:
+            return [future.result() for future in futures]
+        finally:
+            for future in futures:
+                future.cancel()
+
+    @contextmanager
+    def running(self) -> Iterator["Job"]:
+        """Inside, a first Ctrl-C expires the job and a second one raises. Threads end with it."""
+        catch = (
+            threading.current_thread() is threading.main_thread()
+            and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        )
+        if catch:
+            signal.signal(signal.SIGINT, self._on_interrupt)
+        try:
+            yield self
+        finally:
+            if catch:
+                signal.signal(signal.SIGINT, signal.default_int_handler)
+            if self._pool is not None:
+                self._pool.shutdown(cancel_futures=True)
+
+    def _on_interrupt(self, number: int, frame: object) -> None:
+        if self.interrupted:
+            raise KeyboardInterrupt
+        self._interrupt.set()
+
+
+def _mark_worker() -> None:
+    _worker.marked = True

@@ -1,0 +1,75 @@
+"""What was measured about a surrogate. Nothing here is a proof; see `Certificate` for that."""
+
+from dataclasses import dataclass
+
+from pwsurrogate.core.arrays import Floats, FrozenArrays
+
+
+@dataclass(frozen=True)
+class MipReport:
+    """The outcome of an integer program, or of an exact method that stands in for one.
+
+    Attributes
+    ----------
+    status : str
+        "optimal" only with a proof; else "time_limit", "interrupted" or "feasible".
+    objective, bound : float
+        The returned tree's loss on the samples, and a proven lower bound of it, in output units.
+    gap : float
+        (objective - bound) / objective, or 0 where the two meet.
+    solver : str
+    history : tuple of (seconds, incumbent, bound)
+    scope : str
+        The family of trees that `bound` and "optimal" refer to, in words.
+    """
+
+    status: str
+    objective: float
+    bound: float
+    gap: float
+    solver: str
+    history: tuple[tuple[float, float, float], ...] = ()
+    scope: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Report(FrozenArrays):
+    """Measured errors of a surrogate. Arrays have one entry per output, in output units.
+
+    Attributes
+    ----------
+    max_error, rmse, output_range : (outputs,) ndarray
+    max_jump : (outputs,) ndarray
+        The largest step found across a cut.
+    met : bool
+        False where a tolerance was asked for and missed.
+    method : str
+        "search", "mip" or "exact".
+    tolerance : (outputs,) ndarray or None
+        The error that was allowed.
+    mip : MipReport or None
+    leaf_errors : (leaves, outputs) ndarray or None
+        The largest error found in each cell.
+    n_samples : int
+        Points that the fit used.
+    evidence : str
+        What the errors were measured on, in words.
+    stopped : str
+        What kept the fit from its goal; empty where nothing did.
+    """
+
+    max_error: Floats
+    rmse: Floats
+    output_range: Floats
+    max_jump: Floats
+    met: bool
+    method: str
+    tolerance: Floats | None = None
+    mip: MipReport | None = None
+    leaf_errors: Floats | None = None
+    n_samples: int = 0
+    evidence: str = ""
+    stopped: str = ""
+
+    def __post_init__(self) -> None:
+        self._freeze("max_error", "rmse", "output_range", "max_jump", "tolerance", "leaf_errors")

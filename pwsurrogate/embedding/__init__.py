@@ -1,0 +1,1 @@
+"""A tree as constraints, and its global optimum."""

@@ -1,0 +1,1 @@
+"""One solver-neutral program, and an adapter for each solver."""

@@ -1,0 +1,1 @@
+"""Networks, callables and tables behind one protocol."""

@@ -1,0 +1,1 @@
+"""Enclosures, certificates and property checks."""

@@ -1,0 +1,88 @@
+"""Trees and networks for tests, built without the fitter."""
+
+import numpy as np
+from onnx import helper, numpy_helper
+
+from pwsurrogate.core.basis import exponents
+from pwsurrogate.core.box import as_box
+from pwsurrogate.core.report import Report
+from pwsurrogate.core.tree import Tree
+from pwsurrogate.surrogate import Surrogate
+
+
+def random_tree(dimension=2, leaves=8, degree=1, outputs=1, seed=0, axis=False, mixed=False):
+    """Random cuts with no empty cell, and unrelated polynomials. `mixed` varies the degrees."""
+    rng = np.random.default_rng(seed)
+    cells = [(rng.uniform(-1, 1, (64 * leaves, dimension)), None)]
+    normals, offsets, children = [], [], []
+    while len(cells) < leaves:
+        points, slot = cells.pop(max(range(len(cells)), key=lambda k: len(cells[k][0])))
+        normal = np.eye(dimension)[rng.integers(dimension)] if axis else rng.normal(size=dimension)
+        normal /= np.linalg.norm(normal)
+        offset = np.quantile(points @ normal, rng.uniform(0.25, 0.75))
+        cut, left = len(offsets), points @ normal <= offset
+        if slot:
+            children[slot[0]][slot[1]] = cut
+        normals.append(normal)
+        offsets.append(offset)
+        children.append([0, 0])
+        cells += [(points[left], (cut, 0)), (points[~left], (cut, 1))]
+    for leaf, (_, slot) in enumerate(cells):
+        if slot:
+            children[slot[0]][slot[1]] = ~leaf
+    degrees = rng.integers(0, degree + 1, leaves) if mixed else np.full(leaves, degree)
+    degrees[0] = degree
+    used = exponents(dimension, degree).sum(axis=1) <= degrees[:, None]
+    return Tree(
+        np.reshape(normals, (leaves - 1, dimension)),
+        np.array(offsets),
+        np.reshape(children, (leaves - 1, 2)),
+        np.array([points.mean(axis=0) for points, _ in cells]),
+        np.array([np.ptp(points, axis=0) / 2 for points, _ in cells]),
+        rng.normal(size=(leaves, outputs, used.shape[1])) * used[:, None, :],
+        degrees,
+    )
+
+
+def surrogate_of(tree, domain, max_error=0.0, **records):
+    """Wrap a tree, with a made-up report."""
+    zeros = np.zeros(tree.n_outputs)
+    report = Report(zeros + max_error, zeros, zeros + 1, zeros, True, "search")
+    names = tuple(f"y{o}" for o in range(tree.n_outputs))
+    return Surrogate(tree, as_box(domain), report, records.pop("output_names", names), **records)
+
+
+def random_surrogate(domain=((-3, 3), (-3, 3)), **shape):
+    return surrogate_of(random_tree(len(as_box(domain).free), **shape), domain)
+
+
+def random_points(domain, n, seed=0):
+    box = as_box(domain)
+    return np.random.default_rng(seed).uniform(box.low, box.high, (n, len(box)))
+
+
+def dense_network(widths=(2, 16, 16, 1), activation="Tanh", seed=0, dtype=np.float32):
+    """An ONNX perceptron from `x` to `y`, with random weights and a dynamic batch."""
+    rng = np.random.default_rng(seed)
+    nodes, weights, value = [], [], "x"
+    for k in range(1, len(widths)):
+        matrix = rng.normal(size=widths[k - 1 : k + 1]) * 1.2 / np.sqrt(widths[k - 1])
+        weights.append(numpy_helper.from_array(matrix.astype(dtype), f"w{k}"))
+        weights.append(
+            numpy_helper.from_array(rng.normal(0, 0.4, widths[k]).astype(dtype), f"b{k}")
+        )
+        last = k == len(widths) - 1
+        nodes.append(
+            helper.make_node("Gemm", [value, f"w{k}", f"b{k}"], ["y" if last else f"z{k}"])
+        )
+        if not last:
+            nodes.append(helper.make_node(activation, [f"z{k}"], [value := f"a{k}"]))
+    kind = helper.np_dtype_to_tensor_dtype(np.dtype(dtype))
+    graph = helper.make_graph(
+        nodes,
+        "dense",
+        [helper.make_tensor_value_info("x", kind, ["n", widths[0]])],
+        [helper.make_tensor_value_info("y", kind, ["n", widths[-1]])],
+        weights,
+    )
+    return helper.make_model(graph, opset_imports=[helper.make_opsetid("", 17)], ir_version=8)
