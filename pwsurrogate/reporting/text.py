@@ -1,0 +1,43 @@
+"""A surrogate in plain text."""
+
+from collections.abc import Sequence
+
+from pwsurrogate.core.piecewise import Piecewise
+from pwsurrogate.reporting import findings
+
+SHOWN_OUTPUTS = 8
+
+
+def summary(s: Piecewise, most: int = SHOWN_OUTPUTS) -> str:
+    """The size, the verdict, and the errors of the `most` worst outputs."""
+    verdict = findings.judge(s)
+    outputs = findings.worst_outputs(s, most)
+    lines = [
+        f"Surrogate with {findings.shape(s)}: {findings.size(s)}",
+        f"{verdict.headline}. {verdict.grounds}",
+        aligned(findings.error_table(s, outputs)),
+    ]
+    if hidden := s.n_outputs - len(outputs):
+        lines.append(f"  and {findings.counted(hidden, 'output')} with less error; see .report")
+    lines += [f"{label}: {text}" for label, text in findings.notes(s)]
+    return "\n".join(lines)
+
+
+def details(s: Piecewise) -> str:
+    """The summary of every output, then the domain and the certificate."""
+    parts = [summary(s, s.n_outputs), "Domain:", aligned(findings.domain_table(s.domain))]
+    if s.certificate is not None:
+        parts.append(certificate_summary(s))
+    return "\n".join(parts)
+
+
+def certificate_summary(s: Piecewise) -> str:
+    """What is proven of each output."""
+    table = aligned(findings.certificate_table(s, list(range(s.n_outputs))))
+    return f"Certificate: {findings.proof_scope(s)}\n{table}"
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    """An indented table."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(("  " + "  ".join(map(str.ljust, row, widths))).rstrip() for row in rows)

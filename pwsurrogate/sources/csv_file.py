@@ -1,0 +1,291 @@
+"""CSV as people and spreadsheets save it: the right numbers, or a message that names the line."""
+
+import csv
+import io
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice, takewhile
+from typing import NamedTuple
+
+import numpy as np
+
+from pwsurrogate.core.arrays import Floats
+from pwsurrogate.core.errors import FileError, InputError, SurrogateWarning
+from pwsurrogate.core.files import PathLike
+from pwsurrogate.sources import numerals
+from pwsurrogate.sources.decoding import read_text
+from pwsurrogate.sources.sheet import Sheet, fold, quoted
+
+SEPARATORS = "\t;|, "  # the first wins a tie
+SAMPLE_CELLS = 2000  # the layout is judged from about so many cells
+
+_DECLARED_SEPARATOR = re.compile(r'\s*"?sep=(.)"?[ ,;]*\n', re.IGNORECASE)
+_COMMENT = re.compile(r"#(#|\s|$)")
+_UNIT = re.compile(r"[\[(].*[\])]|-?")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """What the user says of a file. Whatever is None is found from its content."""
+
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, *numerals.MARKS):
+            raise InputError(f"the decimal mark must be '.' or ',', not {self.decimal!r}")
+        if self.separator is not None and not re.fullmatch(r'[^\w"\r\n]', self.separator):
+            raise InputError(f"{self.separator!r} cannot separate fields; give one like ';'")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]  # trimmed, without the empty ones at the end
+
+    def cell(self, j: int) -> str:
+        return self.cells[j] if j < len(self.cells) else ""
+
+
+def read_csv(path: PathLike, dialect: Dialect, expected: Sequence[str] = ()) -> Sheet:
+    """The columns of a text table. The `expected` names tell a header from a row of units."""
+    text = read_text(path, dialect.encoding)
+    separator = dialect.separator
+    if declared := _DECLARED_SEPARATOR.match(text):
+        separator = separator or declared[1]
+        text = "\n" * declared[0].count("\n") + text[declared.end() :]
+    separator = separator or _find_separator(text, dialect.decimal)
+    rows = list(_split(text, separator, path))
+    numeric = _numeric_columns(rows)
+    if not numeric:
+        raise FileError(f"{path} has no rows of numbers")
+    start = _first_data_row(rows, numeric)
+    header = _find_header(rows[:start], rows[start], numeric, expected, path)
+    data = [row for row in rows[start:] if not _COMMENT.match(row.cells[0])]
+    if not data:
+        raise FileError(f"{path} has no rows of numbers")
+    _check_widths(data, header or data[0], separator, path)
+    decimal = dialect.decimal or _find_decimal_mark(data, numeric, separator, path)
+    width = len(header.cells) if header else len(data[0].cells)
+
+    def column(j: int) -> Floats:
+        label = quoted(header.cells[j]) if header and header.cells[j] else j
+        return _read_column(data, j, decimal, f"column {label} of {path}")
+
+    names = tuple(header.cells) if header else None
+    wordy = [j for j in range(width) if j not in numeric and _holds_no_number(data, j)]
+    row_labels = names is not None and width > 1 and names[0] in ("", "Unnamed: 0")
+
+    def row_names() -> tuple[str, ...] | None:
+        return tuple(row.cell(wordy[0]) for row in data) if wordy else None
+
+    return Sheet(str(path), names, width, column, frozenset(wordy), row_names, row_labels)
+
+
+def _split(text: str, separator: str, path: PathLike = "") -> Iterator[Row]:
+    """The rows that are not empty."""
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    line = 1
+    try:
+        for fields in reader:
+            cells = [field.strip() for field in fields]
+            while cells and not cells[-1]:
+                cells.pop()
+            if reader.line_num > line and _swallows_rows(cells, separator):
+                raise csv.Error("a quote is never closed")
+            if cells:
+                yield Row(line, cells)
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise FileError(f"{path}, line {line}: {error}; check its quotes") from error
+
+
+def _swallows_rows(cells: list[str], separator: str) -> bool:
+    """Whether a field of several lines holds what looks like rows of the table."""
+    inner = [line.split(separator) for cell in cells for line in cell.split("\n")[1:]]
+    return any(
+        len(row) >= max(len(cells), 2) and any(map(numerals.is_numeral, row)) for row in inner
+    )
+
+
+def _find_separator(text: str, decimal: str | None) -> str:
+    """The one that leaves the most digits in fields that are numbers."""
+    sample = text[: 20 * SAMPLE_CELLS]
+    if decimal is None and _is_column_with_decimal_commas(sample):
+        return ";"
+
+    def merit(separator: str) -> tuple[int, bool]:
+        rows: list[Row] = []
+        with suppress(FileError):
+            rows.extend(islice(_split(sample, separator), 200))
+        found = [(cell, row) for row in rows for cell in row.cells if numerals.is_numeral(cell)]
+        digits = sum(character.isdigit() for cell, _ in found for character in cell)
+        return digits, 2 * sum(len(row.cells) > 1 for _, row in found) > len(found)
+
+    return max(SEPARATORS.replace(decimal or ".", ""), key=merit)
+
+
+def _is_column_with_decimal_commas(sample: str) -> bool:
+    """One name above "1,5" heads one column, not two."""
+    lines = [line.strip() for line in sample.split("\n") if line.strip()]
+    above = list(takewhile(lambda line: numerals.parse(line, ",") is None, lines))
+    below = lines[len(above) :]
+    if not above or not below or any(mark in above[-1] for mark in ",\t"):
+        return False
+    plain = [line for line in below if " " not in line and numerals.parse(line, ",") is not None]
+    return 2 * len(plain) > len(below)
+
+
+def _numeric_columns(rows: list[Row]) -> list[int]:
+    """Columns that hold a number in most of the rows that hold any."""
+    widest = max((len(row.cells) for row in rows), default=1)
+    sample = rows[:: max(1, len(rows) // max(50, SAMPLE_CELLS // widest))]
+    found = [[j for j, cell in enumerate(row.cells) if numerals.is_numeral(cell)] for row in sample]
+    counts = np.bincount([j for columns in found for j in columns], minlength=1)
+    return np.flatnonzero((2 * counts > counts.max()) & (counts > 0)).tolist()
+
+
+def _first_data_row(rows: list[Row], numeric: list[int]) -> int:
+    """The first row of numbers, counting those with a fault: they must not pass for a title."""
+
+    def filled(row: Row) -> int:
+        return sum(
+            numerals.is_numeral(row.cell(j)) or numerals.is_gap(row.cell(j)) for j in numeric
+        )
+
+    def is_data(row: Row) -> bool:
+        return filled(row) > 0 and not _COMMENT.match(row.cells[0])
+
+    data = [k for k, row in enumerate(rows[:SAMPLE_CELLS]) if is_data(row)] or [len(rows) - 1]
+    start = next((k for k in data if filled(rows[k]) == len(numeric)), data[0])
+    # Faulty rows lie between a header and the first whole row, or right above that row.
+    whole = start
+    while start and is_data(rows[start - 1]):
+        start -= 1
+    if not start:
+        while whole and is_data(rows[whole - 1]) and rows[whole - 1].line == rows[whole].line - 1:
+            whole -= 1
+        start = whole
+    return start + (start + 1 < len(rows) and _numbers_its_columns(rows[start:]))
+
+
+def _numbers_its_columns(rows: list[Row]) -> bool:
+    """Whether the first row is the header that pandas gives to a frame without names."""
+    first = rows[0].cells
+    labelled = not first[0]
+    if first[labelled:] != [str(j) for j in range(len(first) - labelled)]:
+        return False
+    # Floats are written with a point, even whole ones; a point typed by hand has few rows beside it.
+    fractional = all("." in cell for row in rows[1:50] for cell in row.cells)
+    return labelled or (len(rows) > 20 and len(first) > 1 and fractional)
+
+
+def _find_header(
+    above: list[Row], first: Row, numeric: list[int], expected: Sequence[str], path: PathLike
+) -> Row | None:
+    """Of the rows above the data, the one that names its columns."""
+    block: list[Row] = []  # the rows next to the data; a title stands apart, or fills one cell
+    for row in reversed(above):
+        if block and row.line + sum(c.count("\n") for c in row.cells) < block[0].line - 1:
+            break
+        block.insert(0, _uncommented(row))
+    wanted = {fold(name) for name in expected}
+    last = max(numeric[-1], len(first.cells) - 1)
+    wide = [row for row in block if len(row.cells) > min(last, 1)]
+    wide = [row for row in wide if not any(map(numerals.is_numeral, row.cells[1:]))] or wide
+    if not wide:
+        return None
+
+    def merit(row: Row) -> tuple[int, int]:
+        names = {fold(cell) for cell in row.cells if not _UNIT.fullmatch(cell)}
+        return len(names & wanted), len(names)
+
+    best = [row for row in wide if merit(row) == max(map(merit, wide))]
+    if len(best) > 1:
+        raise FileError(
+            f"{path}: both line {best[-2].line} and line {best[-1].line} could be the header; "
+            "keep one row of column names, and delete a row of units or a title"
+        )
+    for row in block[block.index(best[0]) + 1 :]:
+        message = f"{path}, line {row.line} holds no numbers and is skipped as a row of units"
+        warnings.warn(message, SurrogateWarning, stacklevel=2)
+    return best[0]
+
+
+def _uncommented(row: Row) -> Row:
+    """numpy.savetxt writes its header behind "# "."""
+    if not _COMMENT.match(row.cells[0]) or (row.cells[0] == "#" and len(row.cells) == 1):
+        return row
+    first = row.cells[0].lstrip("#").strip()
+    return Row(row.line, [first, *row.cells[1:]] if first else row.cells[1:])
+
+
+def _check_widths(data: list[Row], top: Row, separator: str, path: PathLike) -> None:
+    for row in data:
+        if len(row.cells) > len(top.cells):
+            advice = "; with decimal commas, separate the fields by ';'" * (separator == ",")
+            raise FileError(
+                f"{path}, line {row.line} has {len(row.cells)} fields, but line {top.line} has "
+                f"{len(top.cells)}; give each column a name and each row the same columns{advice}"
+            )
+
+
+def _find_decimal_mark(data: list[Row], numeric: list[int], separator: str, path: PathLike) -> str:
+    """The mark of the first number that reads one way only."""
+    doubtful = None
+    for row in data:
+        for cell in map(row.cell, numeric):
+            if "." in cell or "," in cell:
+                if len(marks := numerals.marks_that_read(cell)) == 1:
+                    return marks[0]
+                # Semicolons are the sign of a locale in which a point may group thousands.
+                if marks and doubtful is None and ("," in cell or separator == ";"):
+                    doubtful = row.line, cell
+    if doubtful is None:
+        return "."
+    line, cell = doubtful
+    raise FileError(
+        f"{path}, line {line}: {cell!r} is {numerals.parse(cell, '.'):g} with a decimal point and "
+        f"{numerals.parse(cell, ','):g} with a decimal comma; say which with --decimal . or "
+        "--decimal , or write one number of the file with four decimals"
+    )
+
+
+def _holds_no_number(data: list[Row], j: int) -> bool:
+    return not any(numerals.is_numeral(row.cell(j)) for row in data)
+
+
+def _read_column(data: list[Row], j: int, decimal: str, place: str) -> Floats:
+    cells = [row.cell(j) for row in data]
+    values = _plain_numbers(cells, decimal)
+    if values is None:
+        values = np.array([numerals.parse(cell, decimal) for cell in cells], np.float64)
+    if (finite := np.isfinite(values)).all():
+        return values
+    bad = int(np.argmin(finite))
+    raise FileError(f"line {data[bad].line}, {place} {_fault(cells[bad], decimal)}")
+
+
+def _plain_numbers(cells: list[str], decimal: str) -> Floats | None:
+    """The quick way, for a column that has only digits, signs, exponents and this mark."""
+    joined = "\0".join(cells)
+    if not re.fullmatch(rf"[-+0-9eE\0{decimal}]*", joined):
+        return None
+    try:
+        return np.fromiter(map(float, joined.replace(decimal, ".").split("\0")), np.float64)
+    except ValueError:
+        return None
+
+
+def _fault(cell: str, decimal: str) -> str:
+    if not cell:
+        return "has no value; fill it in or delete the row"
+    if numerals.is_numeral(cell) and numerals.parse(cell, decimal) is None:
+        return (
+            f"has {quoted(cell)}, but the file is read with a decimal {numerals.MARKS[decimal]}; "
+            "use one decimal mark throughout"
+        )
+    return f"has {quoted(cell)}, which is not a finite number; correct it or delete the row"

@@ -1,0 +1,143 @@
+"""Samples with no model behind them, and points to evaluate: from arrays, frames and files."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from tokenize import TokenError
+from typing import Any
+
+import numpy as np
+
+from pwsurrogate.core.arrays import Floats
+from pwsurrogate.core.box import Box
+from pwsurrogate.core.errors import FileError, InputError, SurrogateWarning
+from pwsurrogate.core.files import PathLike
+from pwsurrogate.core.limits import MAX_INPUTS, MAX_OUTPUTS, MAX_SAMPLES, check_limit
+from pwsurrogate.sources.csv_file import Dialect, read_csv
+from pwsurrogate.sources.sheet import Sheet, find_names, fold, listed, sheet_of
+
+
+@dataclass(frozen=True)
+class Table:
+    """Finite samples, one to a row."""
+
+    x: Floats  # (n, inputs)
+    y: Floats  # (n, outputs)
+    input_names: tuple[str, ...] | None
+    output_names: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        if len(self.x) != len(self.y):
+            raise InputError(
+                f"X has {len(self.x)} rows, but y has {len(self.y)}; give one row for each point"
+            )
+        check_limit(len(self.x), MAX_SAMPLES, "samples")
+
+    def ordered_as(self, names: Sequence[str] | None) -> "Table":
+        """With the inputs that have these names, in their order, where both sides have names."""
+        if names is None or self.input_names is None:
+            return self
+        order = find_names(names, self.input_names, "X", "column")
+        return replace(self, x=np.ascontiguousarray(self.x[:, order]), input_names=tuple(names))
+
+
+def as_table(X: Any, y: Any) -> Table:
+    """Arrays, nested lists or pandas objects, whose names are kept. A vector is one column.
+
+    `X` may also be a Table, which then brings its own `y`.
+    """
+    if isinstance(X, Table):
+        return X
+    inputs, outputs = sheet_of(X, "X"), sheet_of(y, "y")
+    return _table(inputs, range(inputs.width), outputs, range(outputs.width))
+
+
+def _table(inputs: Sheet, x: Sequence[int], outputs: Sheet, y: Sequence[int]) -> Table:
+    check_limit(len(x), MAX_INPUTS, "inputs")
+    check_limit(len(y), MAX_OUTPUTS, "outputs")
+    output_names = outputs.names(y) or tuple(f"y{o}" for o in range(len(y)))
+    return Table(inputs.numbers(x), outputs.numbers(y), inputs.names(x), output_names)
+
+
+def read_sheet(
+    path: PathLike, dialect: Dialect | None = None, expected: Sequence[str] = ()
+) -> Sheet:
+    """The columns of a .npy file, or else of a text table."""
+    if Path(path).suffix.lower() != ".npy":
+        return read_csv(path, dialect or Dialect(), expected)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # numpy's remarks on an odd header
+            # Mapped, so that a damaged header cannot ask for more memory than the file has bytes.
+            array = np.array(np.lib.format.open_memmap(path, mode="r"))
+    except OSError as error:
+        raise FileError(f"cannot read {path}: {error.strerror}") from error
+    except (ValueError, TypeError, OverflowError, SyntaxError, TokenError) as error:
+        raise FileError(
+            f"{path} is not a whole .npy file of numbers ({error}); write it with numpy.save"
+        ) from error
+    return sheet_of(array, str(path))
+
+
+def read_table(
+    path: PathLike,
+    targets: Sequence[str],
+    inputs: Sequence[str] | None = None,
+    dialect: Dialect | None = None,
+) -> Table:
+    """Samples from a file. Without `inputs`, they are all its other columns of numbers."""
+    sheet = read_sheet(path, dialect, [*targets, *(inputs or ())])
+    if inputs is None:
+        y = sheet.find(targets)
+        return _table(sheet, sheet.data_columns(besides=y), sheet, y)
+    columns = sheet.find([*inputs, *targets])
+    return _table(sheet, columns[: len(inputs)], sheet, columns[len(inputs) :])
+
+
+def read_points(
+    path: PathLike,
+    domain: Box,
+    inputs: Sequence[str] | None = None,
+    dialect: Dialect | None = None,
+) -> Floats:
+    """(n, inputs) points from a file: the columns in `inputs`, or else those the domain names."""
+    sheet = read_sheet(path, dialect, inputs or domain.labels)
+    if inputs is not None:
+        columns = sheet.find(inputs)
+    elif sheet.header is not None and domain.names is not None:
+        columns = _named_columns(sheet, domain.names)
+    else:
+        columns = _numbered_columns(sheet, len(domain)) or sheet.data_columns()
+    if len(columns) != len(domain):
+        raise InputError(
+            f"{path} gives {len(columns)} columns ({listed([sheet.labels[j] for j in columns])}), "
+            f"but there are {len(domain)} inputs; name a column for each with --inputs"
+        )
+    return sheet.numbers(columns)
+
+
+def _named_columns(sheet: Sheet, names: Sequence[str]) -> list[int]:
+    try:
+        return sheet.find(names)
+    except InputError as error:
+        raise InputError(
+            f"{error}. The inputs are {listed(names)}: rename the columns, or list them in that "
+            "order with --inputs"
+        ) from error
+
+
+def _numbered_columns(sheet: Sheet, count: int) -> list[int] | None:
+    """Columns x0, x1, ... or x1, x2, ... in the order of their numbers."""
+    matches = [re.fullmatch(r"x_?([0-9]{1,4})", fold(label)) for label in sheet.labels]
+    found = sorted((int(match[1]), j) for j, match in enumerate(matches) if match)
+    if [number for number, _ in found] in (list(range(count)), list(range(1, count + 1))):
+        return [j for _, j in found]
+    if sheet.header is not None and count > 1:
+        message = (
+            f"the inputs have no names, so the columns of {sheet.origin} are taken in their order; "
+            "--inputs gives another"
+        )
+        warnings.warn(message, SurrogateWarning, stacklevel=2)
+    return None
