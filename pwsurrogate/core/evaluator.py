@@ -1,0 +1,185 @@
+"""Values, derivatives and leaves of a tree at points in the user's units."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from pwsurrogate.core.arrays import Bools, Floats, Ints
+from pwsurrogate.core.basis import monomials, recurrence
+from pwsurrogate.core.box import Box
+from pwsurrogate.core.errors import InputError
+from pwsurrogate.core.evaluator_kernels import block_kernel, point_kernel
+from pwsurrogate.core.horner import centred_coefficients, derivative
+from pwsurrogate.core.job import available_cores
+from pwsurrogate.core.outside import (
+    MODES,
+    accepted_bounds,
+    check_outside,
+    inside_bounds,
+    outside_error,
+)
+from pwsurrogate.core.points import as_points
+from pwsurrogate.core.routing import grid_routing, plain_routing
+from pwsurrogate.core.tree import Tree
+
+MAX_TILES = 2**14
+SMALL_BATCH = 16  # below this the general kernel is the quicker one
+WARM_UP_POINTS = 20_000  # the specialised kernel is compiled once a surrogate has seen so many
+POINTS_PER_THREAD = 100_000
+JACOBIAN_VALUES = 2**21  # coefficients that are gathered at once
+
+_FLOAT64 = np.dtype(np.float64)
+
+
+class Evaluator:
+    """Which kernel runs, on how many threads, never changes a result."""
+
+    def __init__(self, tree: Tree, domain: Box) -> None:
+        self._tree, self._domain = tree, domain
+        self._inputs, self._outputs = len(domain), tree.n_outputs
+        self._frames = {outside: _frame(domain, outside) for outside in MODES}
+        coefficients = centred_coefficients(tree).reshape(tree.n_leaves, -1)
+        self._leaves = np.ascontiguousarray(np.hstack([tree.centres, coefficients]))
+        routing = plain_routing(tree)
+        self._planes, self._children = routing.planes, routing.children
+        self._steps = recurrence(tree.dimension, tree.degree)
+        self._point_shape, self._row_shape = (self._inputs,), (1, self._inputs)
+        self._points_seen = 0
+
+    def values(self, x: Any, outside: str = "raise", threads: int | None = None) -> Floats:
+        """(n, inputs) to (n, outputs); one point to (outputs,)."""
+        # One point costs little but Python's overhead, so it skips all that it can.
+        if type(x) is list or type(x) is tuple:
+            plain = len(x) == self._inputs and all(type(v) is float or type(v) is int for v in x)
+            x = np.array(x) if plain else x
+        if type(x) is np.ndarray and type(outside) is str and (threads is None or threads == 1):
+            shape, frame = x.shape, self._frames.get(outside)
+            one = shape == self._point_shape or shape == self._row_shape
+            if one and frame is not None and (x.dtype is _FLOAT64 or x.dtype.kind in "fiu"):
+                flat = x.ravel() if x.dtype is _FLOAT64 else x.astype(_FLOAT64).ravel()
+                y = np.empty(self._outputs)
+                if not self._general(
+                    flat, frame, self._planes, self._children, self._leaves, self._steps, y
+                ):
+                    return y if len(shape) == 1 else y[None]
+        check_outside(outside)
+        points, single = as_points(x, self._domain)
+        y = self._batch(points, outside, threads)
+        return y[0] if single else y
+
+    def apply(self, x: Any, outside: str = "raise") -> Ints:
+        """Each point's leaf; -1 for a point that gets NaN."""
+        points, single = as_points(x, self._domain)
+        u, accepted = self._admit(points, outside)
+        leaf = np.where(accepted, self._tree.apply(u), -1)
+        return leaf[0] if single else leaf
+
+    def jacobian(self, x: Any, outside: str = "raise") -> Floats:
+        """(n, outputs, inputs) derivatives. They are 0 along a fixed or a clipped input."""
+        points, single = as_points(x, self._domain)
+        u, accepted = self._admit(points, outside)
+        slopes = np.zeros((len(u), self._outputs, self._inputs))
+        size = max(JACOBIAN_VALUES // self._tree.coefficients[0].size, 1)
+        for first in range(0, len(u) if self._tree.degree else 0, size):
+            part = slice(first, first + size)
+            slopes[part, :, self._domain.free] = self._slopes(u[part])
+        if outside == "clip":
+            low, high = inside_bounds(self._domain)
+            slopes = np.where(((points < low) | (points > high))[:, None], 0.0, slopes)
+        slopes[~accepted] = np.nan
+        return slopes[0] if single else slopes
+
+    def _admit(self, points: Floats, outside: str) -> tuple[Floats, Bools]:
+        """Unit coordinates by the rules of `outside`, and which points are accepted."""
+        domain = self._domain
+        low, high = accepted_bounds(domain, outside)
+        accepted = np.asarray(((points >= low) & (points <= high)).all(axis=1))
+        if outside == "raise" and not accepted.all():
+            raise outside_error(domain, points)
+        moved = np.clip(points, domain.low, domain.high)
+        if outside == "extrapolate":
+            low, high = inside_bounds(domain)
+            moved = np.where((points < low) | (points > high), points, moved)
+        with np.errstate(over="ignore"):
+            return domain.to_unit(moved), accepted
+
+    def _slopes(self, u: Floats) -> Floats:
+        """(n, outputs, free inputs) derivatives in the user's units."""
+        tree = self._tree
+        leaf = tree.apply(u)
+        slopes = np.empty((len(u), self._outputs, tree.dimension))
+        with np.errstate(over="ignore", invalid="ignore"):
+            terms = monomials((u - tree.centres[leaf]) / tree.radii[leaf], tree.degree - 1)
+            for j in range(tree.dimension):
+                term, power = derivative(tree.dimension, tree.degree, j)
+                coefficients = tree.coefficients[leaf[:, None], :, term]
+                slopes[:, :, j] = np.einsum("nto,nt->no", coefficients, terms * power)
+            return slopes / tree.radii[leaf, None] / self._domain.radius[self._domain.free]
+
+    def _batch(self, points: Floats, outside: str, threads: int | None) -> Floats:
+        workers = _workers(threads, len(points))
+        y = np.empty((len(points), self._outputs))
+        self._points_seen += len(points)
+        if len(points) < SMALL_BATCH or self._points_seen < WARM_UP_POINTS:
+            rejected = self._run_general(points, outside, y)
+        elif outside != "extrapolate":
+            rejected = self._run_specialised(points, outside, y, workers)
+        elif rejected := self._run_specialised(points, "nan", y, workers):
+            beyond = np.flatnonzero(np.isnan(y[:, 0]))  # of the grid
+            values = np.empty((len(beyond), self._outputs))
+            self._run_general(points[beyond], outside, values)
+            y[beyond] = values
+        if rejected and outside == "raise":
+            raise outside_error(self._domain, points)
+        return y
+
+    def _run_general(self, points: Floats, outside: str, y: Floats) -> int:
+        tables = (self._frames[outside], self._planes, self._children, self._leaves, self._steps)
+        return self._general(points.ravel(), *tables, y.ravel())
+
+    def _run_specialised(self, points: Floats, outside: str, y: Floats, workers: int) -> int:
+        run, routing = self._specialised
+
+        def run_part(part: Floats, into: Floats) -> int:
+            return run(part.ravel(), self._frames[outside], *routing, self._leaves, into.ravel())
+
+        if workers == 1:
+            return run_part(points, y)
+        with ThreadPoolExecutor(workers) as pool:
+            parts = np.array_split(points, workers), np.array_split(y, workers)
+            return sum(pool.map(run_part, *parts))
+
+    @cached_property
+    def _general(self) -> Callable[..., int]:
+        return point_kernel()
+
+    @cached_property
+    def _specialised(self) -> tuple[Callable[..., int], tuple[Any, ...]]:
+        tree = self._tree
+        grid = grid_routing(tree, MAX_TILES)
+        tables = grid.planes.ravel(), grid.children.ravel(), grid.starts, grid.side, grid.tile_scale
+        return block_kernel(self._inputs, tree.dimension, tree.degree, self._outputs), tables
+
+
+def _frame(domain: Box, outside: str) -> Floats:
+    """The kernels' table of inputs, in the order of their column names."""
+    free = domain.free
+    unit = np.zeros((2, len(domain)))
+    unit[:, free] = domain.to_unit(np.array([domain.low, domain.high]))
+    accepted = accepted_bounds(domain, outside)
+    clamped = inside_bounds(domain) if outside == "extrapolate" else accepted
+    columns = np.arange(len(domain))
+    frame = np.column_stack([columns, *accepted, *clamped, domain.centre, domain.radius, *unit])
+    return frame[np.r_[free, np.setdiff1d(columns, free)]]
+
+
+def _workers(threads: int | None, n: int) -> int:
+    if threads is not None and (not isinstance(threads, Integral) or threads < 1):
+        raise InputError(f"threads must be a whole number of at least 1, or None, not {threads!r}")
+    if n < 2 * POINTS_PER_THREAD:
+        return 1
+    return min(int(threads or available_cores()), n // POINTS_PER_THREAD)

@@ -1,0 +1,100 @@
+"""A leaf in the user's own units: its cell and its polynomials."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pwsurrogate.core.arrays import Floats, FrozenArrays, Ints
+from pwsurrogate.core.basis import exponents, n_terms
+from pwsurrogate.core.box import Box
+from pwsurrogate.core.errors import InputError
+from pwsurrogate.core.horner import derivative
+from pwsurrogate.core.tree import Tree
+
+
+@dataclass(frozen=True, eq=False)
+class Leaf(FrozenArrays):
+    """Where `A @ x <= b`, output o is `Σ_t coefficients[o, t] · Π_j z_j ** exponents[t, j]`.
+
+    Here z = (x - centre) / scale. In x itself, a small cell far from the origin would lose digits.
+
+    Attributes
+    ----------
+    A : (faces, inputs) ndarray
+    b : (faces,) ndarray
+        The cuts above the leaf, root first, then the domain's upper and lower bounds.
+    centre, scale : (inputs,) ndarray
+    exponents : (terms, inputs) ndarray of int
+    coefficients : (outputs, terms) ndarray
+    """
+
+    A: Floats
+    b: Floats
+    centre: Floats
+    scale: Floats
+    exponents: Ints
+    coefficients: Floats
+
+    def __post_init__(self) -> None:
+        self._freeze("A", "b", "centre", "scale", "coefficients")
+        self._freeze("exponents", dtype=np.int64)
+
+    @property
+    def degree(self) -> int:
+        return int(self.exponents.sum(axis=1).max())
+
+    def __call__(self, x: ArrayLike) -> Floats:
+        """The polynomials at (..., inputs) points, inside the cell or not."""
+        points = np.asarray(x, np.float64)
+        if points.shape[-1:] != self.centre.shape:
+            raise InputError(f"x has shape {points.shape}; give (n, {len(self.centre)}) points")
+        z = (points - self.centre) / self.scale
+        terms = np.ones((*z.shape[:-1], len(self.exponents)))
+        for j in np.flatnonzero(self.exponents.any(axis=0)):
+            terms *= z[..., j, None] ** self.exponents[:, j]
+        return terms @ self.coefficients.T
+
+
+def describe_leaves(tree: Tree, domain: Box) -> tuple[Leaf, ...]:
+    """The leaves, in the order that `apply` numbers them."""
+    free, inputs = domain.free, len(domain)
+    middle, radius = domain.centre[free], domain.radius[free]
+    centres = np.tile(domain.centre, (tree.n_leaves, 1))
+    centres[:, free] += tree.centres * radius
+    scales = np.ones_like(centres)
+    scales[:, free] = tree.radii * radius
+    # A centre is rounded in the user's units, so expand about the point that it became.
+    coefficients = _recentred(tree, (domain.to_unit(centres) - tree.centres) / tree.radii)
+    powers = np.zeros((coefficients.shape[2], inputs), np.int64)
+    powers[:, free] = exponents(tree.dimension, tree.degree)
+    box_rows, box_limits = (
+        np.r_[np.eye(inputs), 0 - np.eye(inputs)],
+        np.r_[domain.high, -domain.low],
+    )
+
+    leaves = []
+    for k, (normals, offsets) in enumerate(tree.cells()):
+        rows = np.zeros((len(offsets), inputs))
+        rows[:, free] = normals / radius
+        limits = offsets + rows[:, free] @ middle
+        terms = n_terms(tree.dimension, int(tree.degrees[k]))
+        cell = np.vstack([rows, box_rows]), np.append(limits, box_limits)
+        leaves.append(
+            Leaf(*cell, centres[k], scales[k], powers[:terms], coefficients[k, :, :terms])
+        )
+    return tuple(leaves)
+
+
+def _recentred(tree: Tree, shift: Floats) -> Floats:
+    """The coefficients of p(z + shift) for each leaf's p, by Taylor's series, which is finite."""
+    total = tree.coefficients.copy()
+    step = tree.coefficients
+    for order in range(1, tree.degree + 1):
+        lower = np.zeros((*step.shape[:2], n_terms(tree.dimension, tree.degree - order)))
+        for j in range(tree.dimension):
+            term, power = derivative(tree.dimension, tree.degree - order + 1, j)
+            lower += step[:, :, term] * power * (shift[:, j, None, None] / order)
+        step = lower
+        total[:, :, : step.shape[2]] += step
+    return total

@@ -1,0 +1,69 @@
+"""Writing a surrogate in the format that a file's suffix names."""
+
+import os
+from importlib import import_module
+from pathlib import Path
+
+from numpy.typing import DTypeLike
+
+from pwsurrogate.core.errors import FileError, InputError
+from pwsurrogate.core.extras import require
+from pwsurrogate.core.files import PathLike
+from pwsurrogate.core.outside import check_outside
+from pwsurrogate.core.piecewise import Piecewise
+
+# Suffix: the module, its writer, and the options that the writer takes.
+TARGETS = {
+    ".pws": ("pws_file", "write_pws", ()),
+    ".onnx": ("onnx_graph", "to_onnx", ("outside", "dtype")),
+    ".py": ("numpy_code", "write_numpy", ("outside",)),
+    ".c": ("c_code", "write_c", ("outside", "dtype", "name")),
+    ".pt2": ("torch_module", "write_program", ("outside", "dtype")),
+}
+
+
+def check_target(
+    path: PathLike,
+    *,
+    outside: str | None = None,
+    dtype: DTypeLike | None = None,
+    name: str | None = None,
+) -> None:
+    """Refuse a file or an option that `export` could not write, before any work is spent."""
+    target = Path(path)
+    suffix = target.suffix.lower()
+    if suffix not in TARGETS:
+        raise InputError(
+            f"cannot tell the format of {path} from its suffix; use one of {', '.join(TARGETS)}"
+        )
+    for option, value in {"outside": outside, "dtype": dtype, "name": name}.items():
+        if value is not None and option not in TARGETS[suffix][2]:
+            takers = ", ".join(key for key, row in TARGETS.items() if option in row[2])
+            raise InputError(f"{option} does not apply to a {suffix} file, only to {takers}")
+    if outside is not None:
+        check_outside(outside)
+    folder = Path(os.path.realpath(target)).parent
+    if os.path.isdir(target):
+        raise FileError(f"cannot write {path}: it is a folder; name a file")
+    if not os.path.isdir(folder):
+        raise FileError(f"cannot write {path}: the folder {folder} does not exist; create it")
+    if not os.access(folder, os.W_OK | os.X_OK):
+        raise FileError(f"cannot write {path}: the folder {folder} is read-only; choose another")
+    if suffix == ".pt2":
+        require("torch", extra="torch", purpose="a .pt2 file")
+
+
+def export(
+    s: Piecewise,
+    path: PathLike,
+    *,
+    outside: str | None = None,
+    dtype: DTypeLike | None = None,
+    name: str | None = None,
+) -> None:
+    """Write `s` atomically. An option that is None takes the format's own default."""
+    check_target(path, outside=outside, dtype=dtype, name=name)
+    module, writer, _ = TARGETS[Path(path).suffix.lower()]
+    options = {"outside": outside, "dtype": dtype, "name": name}
+    write = getattr(import_module(f"pwsurrogate.export.{module}"), writer)
+    write(s, path, **{option: value for option, value in options.items() if value is not None})
