@@ -1,0 +1,70 @@
+"""What every modelling library's adapter provides."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pwsurrogate.core.arrays import Floats
+from pwsurrogate.solvers.program import Features, Program
+
+
+@dataclass
+class Addition:
+    """What a program became in a model. Filled step by step, so a failed step can be undone."""
+
+    prefix: str
+    variables: list[Any] = field(default_factory=list)  # one for each new column
+    constraints: list[Any] = field(default_factory=list)
+
+
+class Adapter(ABC):
+    """Adds programs to one library's model, which may be the user's own."""
+
+    name: ClassVar[str]
+    label: ClassVar[str]
+    offers: ClassVar[Features]
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+
+    @abstractmethod
+    def add(self, program: Program, known: Sequence[Any], addition: Addition) -> None:
+        """Add all but the objective. The first columns are the `known` variables of the model."""
+
+    @abstractmethod
+    def values(self, variables: Sequence[Any]) -> Floats | None:
+        """The variables' values in the best solution; None where there is none."""
+
+
+def sparse_rows(program: Program) -> Iterator[tuple[list[float], list[int], float, float]]:
+    """Each row's coefficients, columns, lower and upper limit, as plain Python values."""
+    matrix = program.matrix
+    starts, columns, entries = matrix.indptr.tolist(), matrix.indices.tolist(), matrix.data.tolist()
+    limits = zip(program.row_lower.tolist(), program.row_upper.tolist(), strict=True)
+    for start, end, (lower, upper) in zip(starts, starts[1:], limits, strict=False):
+        yield entries[start:end], columns[start:end], lower, upper
+
+
+def finite(bound: float) -> float | None:
+    """A bound as the libraries take it that write None for none."""
+    return bound if math.isfinite(bound) else None
+
+
+def one_sided(program: Program, prefix: str = "") -> tuple[np.ndarray, ...]:
+    """(row, sense, limit, name) of each constraint: a row with two limits becomes two."""
+    lower, upper = program.row_lower, program.row_upper
+    above = np.flatnonzero(np.isfinite(upper))
+    below = np.flatnonzero(np.isfinite(lower) & (lower != upper))
+    senses = np.append(np.where((lower == upper)[above], "=", "<"), np.full(len(below), ">"))
+    names = np.array(program.row_names(prefix), object)
+    low_names = np.where(np.isfinite(upper[below]), names[below] + "_low", names[below])
+    return (
+        np.append(above, below),
+        senses,
+        np.append(upper[above], lower[below]),
+        np.append(names[above], low_names),
+    )

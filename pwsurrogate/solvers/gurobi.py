@@ -1,0 +1,131 @@
+"""The adapter for Gurobi."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pwsurrogate.core.arrays import Floats
+from pwsurrogate.core.errors import SolverError
+from pwsurrogate.core.extras import require
+from pwsurrogate.solvers.adapter import Adapter, Addition, one_sided
+from pwsurrogate.solvers.program import ALWAYS, Features, Program
+from pwsurrogate.solvers.run import Run, Settings, Solution
+
+gp = require("gurobipy", extra="gurobi", purpose="Gurobi")
+GRB = gp.GRB
+
+PIP_LICENCE = (
+    "the licence that comes with pip stops at 2,000 variables or constraints, "
+    "and at 200 variables with quadratic terms"
+)
+
+
+class GurobiAdapter(Adapter):
+    name = "gurobi"
+    label = "Gurobi"
+    offers = Features(indicators=True, products=True, integer_squares=True)
+
+    def add(self, program: Program, known: Sequence[Any], addition: Addition) -> None:
+        model, new = self.model, slice(len(known), None)
+        kinds = np.select([program.binary, program.integer], ["B", "I"], "C")[new]
+        names = program.column_names(addition.prefix)[new]
+        lower, upper = program.lower[new], program.upper[new]
+        made = model.addMVar(len(names), lb=lower, ub=upper, vtype=kinds, name=names)
+        addition.variables = made.tolist()
+        variables = [*known, *addition.variables]
+        self._add_rows(program, variables, addition)
+        for k, (result, left, right) in enumerate(program.products.tolist()):
+            product, name = variables[left] * variables[right], f"{addition.prefix}product_{k}"
+            addition.constraints.append(model.addQConstr(product, "=", variables[result], name))
+        model.update()
+
+    def _add_rows(self, program: Program, variables: list[Any], addition: Addition) -> None:
+        rows, senses, limits, names = one_sided(program, addition.prefix)
+        plain = program.switch[rows] == ALWAYS
+        if plain.any():
+            matrix = sparse.csr_matrix(program.matrix[rows[plain]])
+            made = self.model.addMConstr(
+                matrix, variables, senses[plain], limits[plain], name=names[plain].tolist()
+            )
+            addition.constraints += made.tolist()
+        matrix = program.matrix
+        switched = (array[~plain].tolist() for array in (rows, senses, limits, names))
+        for row, sense, limit, name in zip(*switched, strict=True):
+            span = slice(matrix.indptr[row], matrix.indptr[row + 1])
+            terms = [variables[column] for column in matrix.indices[span].tolist()]
+            total = gp.LinExpr(matrix.data[span].tolist(), terms)
+            switch, value = variables[program.switch[row]], bool(program.switch_value[row])
+            addition.constraints.append(
+                self.model.addGenConstrIndicator(switch, value, total, sense, limit, name)
+            )
+
+    def values(self, variables: Sequence[Any]) -> Floats | None:
+        return np.array(self.model.getAttr("X", list(variables))) if self.model.SolCount else None
+
+
+@contextmanager
+def _loaded(program: Program) -> Iterator[tuple[Any, list[Any]]]:
+    """A silent model in an environment of its own, which gives its licence back afterwards."""
+    try:
+        with gp.Env(params={"OutputFlag": 0}) as env, gp.Model(env=env) as model:
+            GurobiAdapter(model).add(program, (), added := Addition(""))
+            squares = sparse.diags(program.squares).tocsr() if program.squares.any() else None
+            model.setMObjective(squares, program.cost, program.offset, sense=GRB.MINIMIZE)
+            yield model, added.variables
+    except gp.GurobiError as error:
+        if error.errno == GRB.Error.SIZE_LIMIT_EXCEEDED:
+            raise SolverError(
+                f"a program of {program.n_columns:,} variables and {program.n_rows:,} constraints "
+                f"is too large for this Gurobi licence ({PIP_LICENCE})"
+            ) from error
+        raise SolverError(f"Gurobi failed: {error}") from error
+
+
+def solve(program: Program, settings: Settings, run: Run) -> Solution:
+    def record(model: Any, where: int) -> None:
+        if where == GRB.Callback.MIP:
+            run.record(*map(model.cbGet, (GRB.Callback.MIP_OBJBST, GRB.Callback.MIP_OBJBND)))
+        elif where == GRB.Callback.MIPSOL:
+            run.record(model.cbGet(GRB.Callback.MIPSOL_OBJ), -np.inf)
+
+    with _loaded(program) as (model, variables):
+        parameters = {
+            "TimeLimit": min(run.job.remaining, GRB.INFINITY),
+            "Threads": run.job.threads,
+            "Seed": settings.seed,
+            "MIPGap": settings.gap,
+            "MIPGapAbs": settings.absolute_gap,
+            "NodeLimit": settings.node_limit,
+            "FeasibilityTol": settings.tolerance,
+            "IntFeasTol": settings.tolerance,
+        }
+        for parameter, value in parameters.items():
+            if value is not None:
+                model.setParam(parameter, value)
+        if settings.start is not None:
+            start = np.where(np.isnan(settings.start), GRB.UNDEFINED, settings.start)
+            model.setAttr("Start", variables, start.tolist())
+        run.watch(lambda: model.optimize(record), model.terminate)
+        if model.Status == GRB.INF_OR_UNBD:
+            model.setParam("DualReductions", 0)
+            run.watch(lambda: model.optimize(record), model.terminate)
+
+        status = {
+            GRB.OPTIMAL: "optimal",
+            GRB.INFEASIBLE: "infeasible",
+            GRB.TIME_LIMIT: run.stopped,
+            GRB.INTERRUPTED: run.stopped,
+            GRB.NODE_LIMIT: "node_limit",
+        }.get(model.Status)
+        if status is None:
+            reason = "an unbounded program" if model.Status == GRB.UNBOUNDED else "a failure"
+            raise SolverError(f"Gurobi ended with {reason} (status {model.Status})")
+        values = GurobiAdapter(model).values(variables)
+        objective = np.inf if values is None else model.ObjVal
+        bound = objective if status == "optimal" else -np.inf
+        if model.IsMIP:
+            bound = getattr(model, "ObjBound", bound)
+        return run.finish(status, values, objective, bound)
