@@ -7,12 +7,13 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from numpy import empty, ndarray
 
 from pwsurrogate.core.arrays import Bools, Floats, Ints
 from pwsurrogate.core.basis import monomials, recurrence
 from pwsurrogate.core.box import Box
 from pwsurrogate.core.errors import InputError
-from pwsurrogate.core.evaluator_kernels import block_kernel, point_kernel
+from pwsurrogate.core.evaluator_kernels import LANES, block_kernel, pack, point_kernel
 from pwsurrogate.core.horner import centred_coefficients, derivative
 from pwsurrogate.core.job import available_cores
 from pwsurrogate.core.outside import (
@@ -32,7 +33,8 @@ WARM_UP_POINTS = 20_000  # the specialised kernel is compiled once a surrogate h
 POINTS_PER_THREAD = 100_000
 JACOBIAN_VALUES = 2**21  # coefficients that are gathered at once
 
-_FLOAT64 = np.dtype(np.float64)
+_FLOAT64, _FLOAT32 = np.dtype(np.float64), np.dtype(np.float32)
+_MODE = {outside: k for k, outside in enumerate(MODES)}
 
 
 class Evaluator:
@@ -42,30 +44,30 @@ class Evaluator:
         self._tree, self._domain = tree, domain
         self._inputs, self._outputs = len(domain), tree.n_outputs
         self._frames = {outside: _frame(domain, outside) for outside in MODES}
-        coefficients = centred_coefficients(tree).reshape(tree.n_leaves, -1)
-        self._leaves = np.ascontiguousarray(np.hstack([tree.centres, coefficients]))
-        routing = plain_routing(tree)
-        self._planes, self._children = routing.planes, routing.children
-        self._steps = recurrence(tree.dimension, tree.degree)
+        centres = np.repeat(tree.centres[:, None], tree.n_outputs, axis=1)
+        leaves = np.concatenate([centres, centred_coefficients(tree).transpose(0, 2, 1)], axis=2)
+        steps = recurrence(tree.dimension, tree.degree)
+        self._table = pack(list(self._frames.values()), plain_routing(tree), steps, leaves)
+        self._leaves = self._table[-LANES - leaves.size : -LANES].reshape(leaves.shape)
+        self._general = point_kernel()
         self._point_shape, self._row_shape = (self._inputs,), (1, self._inputs)
         self._points_seen = 0
 
     def values(self, x: Any, outside: str = "raise", threads: int | None = None) -> Floats:
         """(n, inputs) to (n, outputs); one point to (outputs,)."""
-        # One point costs little but Python's overhead, so it skips all that it can.
-        if type(x) is list or type(x) is tuple:
-            plain = len(x) == self._inputs and all(type(v) is float or type(v) is int for v in x)
-            x = np.array(x) if plain else x
-        if type(x) is np.ndarray and type(outside) is str and (threads is None or threads == 1):
-            shape, frame = x.shape, self._frames.get(outside)
-            one = shape == self._point_shape or shape == self._row_shape
-            if one and frame is not None and (x.dtype is _FLOAT64 or x.dtype.kind in "fiu"):
-                flat = x.ravel() if x.dtype is _FLOAT64 else x.astype(_FLOAT64).ravel()
-                y = np.empty(self._outputs)
-                if not self._general(
-                    flat, frame, self._planes, self._children, self._leaves, self._steps, y
-                ):
-                    return y if len(shape) == 1 else y[None]
+        # One point costs little but Python's overhead, so it skips all that it can. A point that
+        # is not accepted takes the long way too, which knows what to say.
+        if type(x) is ndarray and x.shape == self._point_shape and x.dtype is _FLOAT64:
+            y = empty(self._outputs)
+            plain = (threads is None or threads == 1) and outside in MODES
+            if plain and not self._general(x, self._table, _MODE[outside], y):
+                return y
+        elif type(x) is ndarray and x.shape == self._row_shape:
+            return self.values(x[0], outside, threads)[None]
+        elif type(x) is ndarray and x.shape == self._point_shape and x.dtype is _FLOAT32:
+            return self.values(x.astype(_FLOAT64), outside, threads)
+        elif type(x) in (list, tuple) and len(x) == self._inputs and {*map(type, x)} == {float}:
+            return self.values(np.array(x), outside, threads)
         check_outside(outside)
         points, single = as_points(x, self._domain)
         y = self._batch(points, outside, threads)
@@ -138,8 +140,7 @@ class Evaluator:
         return y
 
     def _run_general(self, points: Floats, outside: str, y: Floats) -> int:
-        tables = (self._frames[outside], self._planes, self._children, self._leaves, self._steps)
-        return self._general(points.ravel(), *tables, y.ravel())
+        return self._general(points.ravel(), self._table, _MODE[outside], y.ravel())
 
     def _run_specialised(self, points: Floats, outside: str, y: Floats, workers: int) -> int:
         run, routing = self._specialised
@@ -152,10 +153,6 @@ class Evaluator:
         with ThreadPoolExecutor(workers) as pool:
             parts = np.array_split(points, workers), np.array_split(y, workers)
             return sum(pool.map(run_part, *parts))
-
-    @cached_property
-    def _general(self) -> Callable[..., int]:
-        return point_kernel()
 
     @cached_property
     def _specialised(self) -> tuple[Callable[..., int], tuple[Any, ...]]:

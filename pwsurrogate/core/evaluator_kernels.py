@@ -5,9 +5,11 @@ this file with their intrinsics, since the disk cache watches only a kernel's ow
 
 Their tables are:
 
-- `frame` (inputs, 9): for each input the columns named below, the free inputs first;
+- `frame` (inputs, FRAME_WIDTH): for each input the columns named below, the free inputs first;
 - `planes`, `children`, `starts`: as in `Routing`;
-- `leaves` (leaves, dimension + terms·outputs): a centre, then `centred_coefficients`.
+- `leaves` (leaves, outputs, dimension + terms): a centre, then `centred_coefficients`.
+
+Python pays for every array that it passes, so the general kernel takes them all packed into one.
 """
 
 from collections.abc import Callable
@@ -20,14 +22,21 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from pwsurrogate.core.arrays import Floats, Ints
 from pwsurrogate.core.horner import horner, horner_scheme
 from pwsurrogate.core.jit import kernel
+from pwsurrogate.core.limits import MAX_INPUTS, MAX_TERMS
+from pwsurrogate.core.routing import Routing
 
 # Columns of `frame`: where the input stands in x; the accepted bounds; the bounds beyond which it
 # is left unclamped; the unit map; and its bounds in the unit box.
 COLUMN, LOW, HIGH, CLAMP_LOW, CLAMP_HIGH, CENTRE, RADIUS, UNIT_LOW, UNIT_HIGH = range(9)
+FRAME_WIDTH = 9
 BLOCK = 256  # points in flight: enough to hide the latency of loads, few enough for the L1 cache
-LANES = 4  # outputs in one vector
+LANES = 8  # points in one vector; LLVM splits it where the processor's are shorter
+SCRATCH = MAX_INPUTS + MAX_TERMS
+
+index = np.uint64  # numba would test a signed index for being negative
 
 
 def _array(dtype: Any, ndim: int, readonly: bool = True) -> Any:
@@ -35,12 +44,9 @@ def _array(dtype: Any, ndim: int, readonly: bool = True) -> Any:
 
 
 def _compiled(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
-    """One version, which takes read-only and writable arrays alike."""
+    """The entry point for these argument types. It is quick because it does not check them."""
     dispatcher: Any = kernel(function)
-    if hasattr(dispatcher, "disable_compile"):  # a plain function under NUMBA_DISABLE_JIT
-        dispatcher.compile(arguments)
-        dispatcher.disable_compile()
-    return dispatcher
+    return dispatcher.compile(arguments)
 
 
 def _emit_multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
@@ -59,96 +65,138 @@ def _multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
     return types.float64(types.float64, types.float64, types.float64), emit
 
 
-def _evaluate_points(
-    x: Any, frame: Any, planes: Any, children: Any, leaves: Any, steps: Any, y: Any
-) -> int:
+@intrinsic
+def _scratch(typing: Any) -> Any:
+    """Stack memory for a point and its partial sums: far cheaper than an array."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return cgutils.alloca_once(builder, ir.DoubleType(), size=SCRATCH)
+
+    return types.CPointer(types.float64)(), emit
+
+
+def pack(frames: list[Floats], routing: Routing, steps: Ints, leaves: Floats) -> Floats:
+    """The general kernel's one table. It ends with `leaves` and LANES spare numbers."""
+    (count, outputs, _), dimension = leaves.shape, routing.planes.shape[1] - 1
+    nodes = np.hstack([routing.planes, routing.children.astype(np.int64).view(np.float64)])
+    parts = [np.array(frames), nodes, steps.view(np.float64), leaves]
+    places = 9 + np.cumsum([0] + [part.size for part in parts[:-1]])
+    sizes = np.array([len(frames[0]), dimension, len(steps), outputs, count, *places], np.int64)
+    return np.concatenate(
+        [sizes.view(np.float64), *(part.ravel() for part in parts), np.zeros(LANES)]
+    )
+
+
+def _evaluate_points(x: Any, table: Any, mode: int, y: Any) -> int:
     """Write the values at the flat points `x` to the flat `y`. Count the points not accepted."""
-    inputs, dimension, terms = len(frame), planes.shape[1] - 1, len(steps)
-    outputs = (leaves.shape[1] - dimension) // terms
-    work = np.empty(dimension + terms)  # the point, then Horner's partial sums
+    whole = table.view(np.int64)
+    inputs, dimension, terms, outputs, n_leaves = whole[0], whole[1], whole[2], whole[3], whole[4]
+    frame, nodes, steps, leaves = whole[5], whole[6], whole[7], whole[8]
+    frame += mode * inputs * FRAME_WIDTH
+    work = _scratch()
     rejected = 0
     for i in range(len(x) // inputs):
         accepted = True
         for j in range(inputs):
-            value = x[i * inputs + int(frame[j, COLUMN])]
-            accepted &= frame[j, LOW] <= value <= frame[j, HIGH]
+            row = frame + j * FRAME_WIDTH
+            value = x[i * inputs + int(table[row + COLUMN])]
+            accepted &= table[row + LOW] <= value <= table[row + HIGH]
             if j < dimension:
-                work[j] = (value - frame[j, CENTRE]) / frame[j, RADIUS]
-                if frame[j, CLAMP_LOW] <= value <= frame[j, CLAMP_HIGH]:
-                    work[j] = min(max(work[j], frame[j, UNIT_LOW]), frame[j, UNIT_HIGH])
+                work[j] = (value - table[row + CENTRE]) / table[row + RADIUS]
+                if table[row + CLAMP_LOW] <= value <= table[row + CLAMP_HIGH]:
+                    work[j] = min(max(work[j], table[row + UNIT_LOW]), table[row + UNIT_HIGH])
         rejected += not accepted
-        node = len(leaves) if len(leaves) > 1 else 0
-        while node >= len(leaves):
+        node = n_leaves if n_leaves > 1 else 0
+        while node >= n_leaves:
+            row = nodes + node * (dimension + 3)
             height = 0.0
             for j in range(dimension):
-                height += planes[node, j] * work[j]
-            node = children[node, int(height > planes[node, dimension])]
+                height += table[row + j] * work[j]
+            node = whole[row + dimension + 1 + int(height > table[row + dimension])]
+        row = leaves + node * outputs * (dimension + terms)
         for j in range(dimension):
-            work[j] -= leaves[node, j]
+            work[j] -= table[row + j]
         for o in range(outputs):
-            for t in range(terms):
-                work[dimension + t] = leaves[node, dimension + t * outputs + o]
+            for t in range(dimension, dimension + terms):
+                work[t] = table[index(row + o * (dimension + terms) + t)]
             for t in range(terms - 1, 0, -1):
-                into = dimension + steps[t, 0]
-                work[into] = _multiply_add(work[dimension + t], work[steps[t, 1]], work[into])
+                into, j = dimension + whole[index(steps + 2 * t)], whole[index(steps + 2 * t + 1)]
+                work[into] = _multiply_add(work[dimension + t], work[j], work[into])
             y[i * outputs + o] = work[dimension] if accepted else np.nan
     return rejected
 
 
 @cache
 def point_kernel() -> Callable[..., int]:
-    """The kernel for any tree, one point after another. It takes a plain routing."""
-    floats, table = _array(types.float64, 1), _array(types.float64, 2)
-    routing, steps = (table, _array(types.int32, 2)), _array(types.int64, 2)
-    result = _array(types.float64, 1, readonly=False)
-    return _compiled(_evaluate_points, floats, table, *routing, table, steps, result)
+    """The kernel for any tree, one point after another, down a plain routing."""
+    x, table = types.Array(types.float64, 1, "A", readonly=True), _array(types.float64, 1)
+    return _compiled(_evaluate_points, x, table, types.int64, _array(types.float64, 1, False))
+
+
+def _emit_transpose(builder: Any, rows: list[Any]) -> list[Any]:
+    """Transpose LANES vectors of LANES numbers in registers, by swapping ever larger blocks."""
+    mask = ir.VectorType(ir.IntType(32), LANES)
+    rows, size = list(rows), 1
+    while size < LANES:
+        low = mask([k + LANES - size if k & size else k for k in range(LANES)])
+        high = mask([k + LANES if k & size else k + size for k in range(LANES)])
+        for k in (k for k in range(LANES) if not k & size):
+            pair = rows[k], rows[k + size]
+            rows[k], rows[k + size] = (builder.shuffle_vector(*pair, m) for m in (low, high))
+        size *= 2
+    return rows
 
 
 @intrinsic(prefer_literal=True)
-def _polynomial(
-    typing: Any, shape: Any, leaves: Any, leaf: Any, u: Any, i: Any, output: Any, y: Any, at: Any
-) -> Any:
-    """y[at:] = up to LANES outputs of `leaf`, from `output` on, at the point u[i::BLOCK].
+def _polynomials(typing: Any, shape: Any, leaves: Any, nodes: Any, u: Any, i: Any, o: Any) -> Any:
+    """Output `o` at the LANES points from `i` on, written to the spare row of `u`.
 
     `shape` is the literal (dimension, degree, outputs), so this unrolls into straight-line code.
+    Each point's coefficients are loaded as whole vectors and transposed, which beats gathering
+    them. The loads run past a row's end, so `leaves` must be followed by LANES numbers.
     """
     dimension, degree, outputs = (item.literal_value for item in shape)
-    scheme, lanes = horner_scheme(dimension, degree), min(outputs, LANES)
-    vector = ir.VectorType(ir.DoubleType(), lanes)
+    scheme, vector = horner_scheme(dimension, degree), ir.VectorType(ir.DoubleType(), LANES)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        def address(array: int, index: Any) -> Any:
-            data = context.make_array(signature.args[array])(context, builder, values[array]).data
-            return builder.gep(data, [index])
+        table, leaf, point = (
+            context.make_array(signature.args[k])(context, builder, values[k]).data
+            for k in (1, 2, 3)
+        )
+        number, (first, output) = context.get_value_type(types.intp), values[4:]
 
-        def shifted(pointer: Any, by: int) -> Any:
-            return builder.gep(pointer, [context.get_constant(types.intp, by)])
+        def vector_at(start: Any, offset: int) -> Any:
+            return builder.bitcast(builder.gep(start, [number(offset)]), vector.as_pointer())
 
-        def broadcast(value: Any) -> Any:
-            first = builder.insert_element(vector(ir.Undefined), value, ir.IntType(32)(0))
-            return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), lanes)(None))
-
-        width = context.get_constant(types.intp, dimension + len(scheme) * outputs)
-        row, point = address(1, builder.mul(values[2], width)), address(3, values[4])
-        w = [
-            broadcast(
-                builder.fsub(builder.load(shifted(point, j * BLOCK)), builder.load(shifted(row, j)))
+        def row_of(lane: int) -> Any:
+            node = builder.zext(
+                builder.load(builder.gep(leaf, [builder.add(first, number(lane))])), number
             )
+            row = builder.add(builder.mul(node, number(outputs)), output)
+            return builder.gep(table, [builder.mul(row, number(dimension + len(scheme)))])
+
+        rows, point = [row_of(lane) for lane in range(LANES)], builder.gep(point, [first])
+
+        @cache
+        def columns(start: int) -> list[Any]:
+            loaded = [builder.load(vector_at(row, start), align=8) for row in rows]
+            return _emit_transpose(builder, loaded)
+
+        def column(k: int) -> Any:
+            return columns(k - k % LANES)[k % LANES]
+
+        w = [
+            builder.fsub(builder.load(vector_at(point, j * BLOCK), align=8), column(j))
             for j in range(dimension)
         ]
-        first = builder.gep(row, [values[5]])
         total = horner(
             scheme,
-            lambda t: builder.load(
-                builder.bitcast(shifted(first, dimension + t * outputs), vector.as_pointer()),
-                align=8,
-            ),
+            lambda term: column(dimension + term),
             lambda a, j, b: _emit_multiply_add(builder, a, w[j], b),
         )
-        builder.store(total, builder.bitcast(address(6, values[7]), vector.as_pointer()), align=8)
+        builder.store(total, vector_at(point, dimension * BLOCK), align=8)
 
-    index = types.intp
-    return types.void(shape, leaves, index, u, index, index, y, index), emit
+    return types.void(shape, leaves, nodes, u, types.intp, types.intp), emit
 
 
 @cache
@@ -157,8 +205,6 @@ def block_kernel(inputs: int, dimension: int, degree: int, outputs: int) -> Call
 
     A block of points goes through three passes, none with a branch that depends on a point.
     """
-    lanes = min(outputs, LANES)
-    index = np.uint64  # numba tests a signed index for being negative
 
     def evaluate_blocks(
         x: Any,
@@ -171,8 +217,8 @@ def block_kernel(inputs: int, dimension: int, degree: int, outputs: int) -> Call
         leaves: Any,
         y: Any,
     ) -> int:
-        u = np.empty((dimension + 1) * BLOCK)
-        nodes, waiting = np.empty(BLOCK, np.uint32), np.empty(BLOCK, np.uint32)
+        u = np.zeros((dimension + 1) * BLOCK)
+        nodes, waiting = np.zeros(BLOCK, np.uint32), np.empty(BLOCK, np.uint32)
         n, rejected = len(x) // inputs, 0
         for first in range(0, n, BLOCK):
             count = min(BLOCK, n - first)
@@ -223,12 +269,12 @@ def block_kernel(inputs: int, dimension: int, degree: int, outputs: int) -> Call
                     still += node >= len(leaves)
                 walking = still
 
-            # 3. Horner's scheme. The last vector of outputs may overlap the one before it.
-            for i in range(count):
-                for group in range((outputs + lanes - 1) // lanes):
-                    o = min(group * lanes, outputs - lanes)
-                    leaf, into = nodes[index(i)], (first + i) * outputs + o
-                    _polynomial((dimension, degree, outputs), leaves, leaf, u, i, o, y, into)
+            # 3. Horner's scheme. Lanes beyond `count` hold earlier leaves, and are thrown away.
+            for o in range(outputs):
+                for i in range(0, count, LANES):
+                    _polynomials((dimension, degree, outputs), leaves, nodes, u, i, o)
+                for i in range(count):
+                    y[index((first + i) * outputs + o)] = u[index(dimension * BLOCK + i)]
 
             for i in range(first, first + count if strays else first):
                 accepted = True
@@ -245,4 +291,4 @@ def block_kernel(inputs: int, dimension: int, degree: int, outputs: int) -> Call
     floats, table, ints = _array(types.float64, 1), _array(types.float64, 2), _array(types.int32, 1)
     routing = (floats, ints, ints, types.int64, types.float64)
     result = _array(types.float64, 1, readonly=False)
-    return _compiled(evaluate_blocks, floats, table, *routing, table, result)
+    return _compiled(evaluate_blocks, floats, table, *routing, _array(types.float64, 3), result)

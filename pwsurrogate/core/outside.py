@@ -6,7 +6,6 @@ that "extrapolate" leaves it alone where it lies beyond `inside_bounds`.
 """
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from pwsurrogate.core.arrays import Floats
 from pwsurrogate.core.box import Box
@@ -20,23 +19,30 @@ def check_outside(outside: object) -> None:
         raise InputError(f"outside must be one of {', '.join(map(repr, MODES))}, not {outside!r}")
 
 
-def inside_bounds(domain: Box, dtype: DTypeLike = np.float64) -> tuple[Floats, Floats]:
+def rounded(values: Floats, dtype: str) -> Floats:
+    """The nearest numbers that a float type holds, or infinity."""
+    with np.errstate(over="ignore"):
+        if dtype == "bfloat16":  # NumPy has none: it is the upper half of a float32
+            bits = values.astype(np.float32).view(np.uint32)
+            bits = (bits + 0x7FFF + (bits >> 16 & 1)) & 0xFFFF0000
+            return bits.view(np.float32).astype(np.float64)
+        return values.astype(dtype).astype(np.float64)
+
+
+def inside_bounds(domain: Box, dtype: str = "float64") -> tuple[Floats, Floats]:
     """The box, widened so that a bound rounded to float32 or to `dtype` is inside."""
     low, high = domain.rounded_outward()
-    with np.errstate(over="ignore"):
-        rounded = np.array([domain.low, domain.high]).astype(dtype).astype(np.float64)
-    rounded = np.where(np.isfinite(rounded), rounded, [low, high])
-    return np.minimum(low, rounded[0]), np.maximum(high, rounded[1])
+    coarse = rounded(np.array([domain.low, domain.high]), dtype)
+    coarse = np.where(np.isfinite(coarse), coarse, [low, high])
+    return np.minimum(low, coarse[0]), np.maximum(high, coarse[1])
 
 
-def accepted_bounds(
-    domain: Box, outside: str, dtype: DTypeLike = np.float64
-) -> tuple[Floats, Floats]:
+def accepted_bounds(domain: Box, outside: str, dtype: str = "float64") -> tuple[Floats, Floats]:
     """The inputs of type `dtype` that get a value."""
     check_outside(outside)
     if outside in ("raise", "nan"):
         return inside_bounds(domain, dtype)
-    reach = np.inf if outside == "clip" else float(np.finfo(np.dtype(dtype)).max)
+    reach = np.inf if outside == "clip" else np.finfo(np.float64).max
     return np.full(len(domain), -reach), np.full(len(domain), reach)
 
 

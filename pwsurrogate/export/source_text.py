@@ -1,0 +1,42 @@
+"""What the Python and C files share: their opening words, and their line length."""
+
+import textwrap
+
+from pwsurrogate import __version__
+from pwsurrogate.core.piecewise import Piecewise
+
+WIDTH = 100
+
+
+def describe(s: Piecewise, outside: str, raising: str) -> list[str]:
+    """Lines for a comment. They hold numbers and our own words, and none of the user's text."""
+    errors = ", ".join(f"{error:.3g}" for error in s.report.max_error)
+    fate = {
+        "raise": raising,
+        "nan": "gets NaN",
+        "clip": "gets the value at the nearest point of the domain",
+        "extrapolate": "gets its leaf's polynomial, with no bound on the error",
+    }[outside]
+    sentences = [
+        f"A piecewise polynomial surrogate, written by pwsurrogate {__version__}.",
+        "",
+        f"Leaves: {s.n_leaves:,}. Depth: {s.depth}. Degree: {s.degree}.",
+        f"Largest error of each output, measured and not proven: {errors}.",
+        *([] if s.report.met else ["WARNING: this misses the tolerance that was asked for."]),
+        f"A point outside the domain {fate}.",
+    ]
+    return [line for text in sentences for line in textwrap.wrap(text, WIDTH - 4) or [""]]
+
+
+def wrap(code: str, indent: str, hanging: str) -> str:
+    """Break a line of code at its spaces."""
+    if len(indent) + len(code) <= WIDTH:
+        return indent + code
+    return textwrap.fill(
+        code,
+        WIDTH,
+        initial_indent=indent,
+        subsequent_indent=hanging,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
