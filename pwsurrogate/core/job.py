@@ -8,8 +8,10 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
-from copy import copy
-from typing import TypeVar
+from typing import Any, TypeVar
+
+from pwsurrogate.core.remote import Remote, inside_task
+from pwsurrogate.core.shared import Shared
 
 A = TypeVar("A")
 B = TypeVar("B")
@@ -46,6 +48,11 @@ class Job:
         self._deadline = self._start + time_limit
         self._interrupt = threading.Event()
         self._pool = ThreadPoolExecutor(threads, initializer=_mark_worker) if threads > 1 else None
+        self._remote = None if executor is None else Remote(executor)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # In another process a job is a clock alone, which starts on arrival.
+        return Job, (self.remaining,)
 
     @property
     def elapsed(self) -> float:
@@ -66,7 +73,8 @@ class Job:
 
     def within(self, seconds: float) -> "Job":
         """The same job with a deadline at most `seconds` from now."""
-        stage = copy(self)
+        stage = object.__new__(Job)
+        stage.__dict__.update(self.__dict__)
         stage._deadline = min(self._deadline, time.monotonic() + seconds)
         return stage
 
@@ -82,15 +90,25 @@ class Job:
         return list(self._pool.map(task, items))
 
     def spread(self, task: Callable[[A], B], items: Iterable[A]) -> list[B]:
-        """As `map`, but on the user's executor where there is one: all must be picklable."""
-        if self.executor is None:
+        """As `map`, but on the user's executor where there is one: all must be picklable.
+
+        A task may run more than once. It runs here if the executor loses it, or is slow to
+        answer after the job has expired.
+        """
+        if self._remote is None or inside_task():
             return self.map(task, items)
-        futures = [self.executor.submit(task, item) for item in items]
-        try:
-            return [future.result() for future in futures]
-        finally:
-            for future in futures:
-                future.cancel()
+        items = list(items)
+        results = self._remote.run(task, items, lambda: self.expired)
+        left = [k for k in range(len(items)) if k not in results]
+        results.update(zip(left, self.map(task, [items[k] for k in left]), strict=True))
+        return [results[k] for k in range(len(items))]
+
+    def share(self, value: A, what: str) -> Shared[A]:
+        """A handle for the tasks of `spread`, whose `.value` each worker receives only once."""
+        shared = Shared(value, what)
+        if self._remote is not None:
+            self._remote.register(shared)
+        return shared
 
     @contextmanager
     def running(self) -> Iterator["Job"]:
@@ -108,6 +126,8 @@ class Job:
                 signal.signal(signal.SIGINT, signal.default_int_handler)
             if self._pool is not None:
                 self._pool.shutdown(cancel_futures=True)
+            if self._remote is not None:
+                self._remote.close()
 
     def _on_interrupt(self, number: int, frame: object) -> None:
         if self.interrupted:

@@ -1,0 +1,131 @@
+"""A probed network as a `Source`: chunks of points, on the job's workers."""
+
+import threading
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pwsurrogate.core.arrays import Floats, Ints
+from pwsurrogate.core.errors import ModelError
+from pwsurrogate.core.job import Job
+from pwsurrogate.core.shared import Shared
+from pwsurrogate.core.signature import Signature
+from pwsurrogate.sources.network import Runner
+from pwsurrogate.sources.pacing import choose_chunk
+from pwsurrogate.sources.probing import Probe, check_finite
+
+if TYPE_CHECKING:
+    import onnx
+
+THREAD_TASK_SECONDS = 0.001  # a task must outweigh the cost of handing it over
+EXECUTOR_TASK_SECONDS = 0.05
+MOST_CHUNKS_IN_A_TASK = 8
+POINTS_IN_FLIGHT = 2**20
+
+
+@dataclass(frozen=True)
+class ChunkedModel:
+    """All that a worker needs: (n, inputs) to (n, kept outputs), `chunk` points at a time."""
+
+    runner: Runner
+    columns: Ints
+    chunk: int
+
+    def __call__(self, x: Floats) -> Floats:
+        y = np.empty((len(x), len(self.columns)))
+        for start in range(0, len(x), self.chunk):
+            rows = slice(start, start + self.chunk)
+            y[rows] = self.runner(x[rows])[:, self.columns]
+        return y
+
+
+class ModelSource:
+    """See `Source`. Chunks start at multiples of `chunk`, whoever evaluates them."""
+
+    def __init__(self, probe: Probe, job: Job, *, with_signature: bool) -> None:
+        network, selection = probe.network, probe.selection
+        runner = probe.quickest_runner()
+        self.name = network.name
+        self.output_names = selection.names
+        self.kept_outputs = None if selection.keeps_all else selection.indices
+        self.signature = _signature(probe, runner) if with_signature else None
+        self.epsilon = probe.epsilon
+        self.chunk, self._chunk_seconds = choose_chunk(runner, probe.x, network.n_weights)
+        self.model = ChunkedModel(runner, selection.columns, self.chunk)
+        self._probe, self._job = probe, job
+        self._shared = job.share(self.model, self.name)
+        # A plain callable may keep state, so only an executor runs it side by side.
+        self._serial = network.n_weights is None and job.executor is None
+        self._turn = threading.Lock() if self._serial else nullcontext()
+
+    def __call__(self, x: Floats) -> Floats:
+        x = np.asarray(x, dtype=np.float64)
+        y = np.empty((len(x), len(self.output_names)))
+        for start in range(0, len(x), POINTS_IN_FLIGHT):
+            rows = slice(start, start + POINTS_IN_FLIGHT)
+            y[rows] = self._evaluate(x[rows])
+            check_finite(x[rows], y[rows], self._probe.selection, self.name)
+        return y
+
+    def to_onnx(self) -> "onnx.ModelProto":
+        return self._graph
+
+    def _evaluate(self, x: Floats) -> Floats:
+        seconds = THREAD_TASK_SECONDS if self._job.executor is None else EXECUTOR_TASK_SECONDS
+        size = self.chunk * min(max(int(seconds / self._chunk_seconds), 1), MOST_CHUNKS_IN_A_TASK)
+        if self._serial or len(x) <= size:
+            with self._turn:
+                return self.model(x)
+        tasks = [x[start : start + size] for start in range(0, len(x), size)]
+        return np.concatenate(self._job.spread(partial(_evaluate_shared, self._shared), tasks))
+
+    @cached_property
+    def _graph(self) -> "onnx.ModelProto":
+        probe = self._probe
+        plain = replace(probe.plain, block=self.model.runner.block or 1)
+        graph = probe.network.to_onnx(probe.example(plain))
+        if self.signature is None and not probe.agrees(_on_graph(plain, graph, probe)):
+            raise ModelError(
+                f"the ONNX graph that torch exports for {self.name} gives other values than the "
+                "module; remove Python control flow that depends on the input"
+            )
+        return graph
+
+
+def _evaluate_shared(model: Shared[ChunkedModel], x: Floats) -> Floats:
+    return model.value(x)
+
+
+def _on_graph(plain: Runner, graph: "onnx.ModelProto", probe: Probe) -> Runner:
+    """`plain` with an exported graph in the place of the probed network."""
+    from pwsurrogate.sources.from_onnx.runtime import OnnxEngine
+
+    engine = OnnxEngine(graph, probe.network.name)
+    inputs = zip(plain.inputs, engine.input_dtypes, strict=True)
+    outputs = zip(plain.outputs, probe.selection.positions, strict=True)
+    return replace(
+        plain,
+        engine=engine,
+        inputs=tuple(replace(spec, dtype=dtype) for spec, dtype in inputs),
+        outputs=tuple(replace(spec, name=engine.output_names[k]) for spec, k in outputs),
+    )
+
+
+def _signature(probe: Probe, runner: Runner) -> Signature:
+    """Shapes as they are for one point, with the batch axes that the model was seen to have."""
+    inputs = probe.network.inputs
+    pairs = zip(probe.plain.outputs, runner.outputs, strict=True)
+    seen = tuple(found if found.shape == single.shape else single for single, found in pairs)
+    outputs = probe.selection.exported(seen)
+    # An output without a batch axis can stand beside a batch only if it is a constant.
+    varying = np.split(np.ptp(probe.y, axis=0) > 0, np.cumsum([spec.size for spec in outputs]))
+    if any(spec.batch_axis is None for spec in inputs) or any(
+        spec.batch_axis is None and varies.any()
+        for spec, varies in zip(outputs, varying, strict=False)
+    ):
+        inputs = tuple(replace(spec, batch_axis=None) for spec in inputs)
+        outputs = tuple(replace(spec, batch_axis=None) for spec in outputs)
+    return Signature(inputs, outputs)
