@@ -151,24 +151,22 @@ def _numeric_columns(rows: list[Row]) -> list[int]:
 def _first_data_row(rows: list[Row], numeric: list[int]) -> int:
     """The first row of numbers, counting those with a fault: they must not pass for a title."""
 
-    def filled(row: Row) -> int:
-        return sum(
-            numerals.is_numeral(row.cell(j)) or numerals.is_gap(row.cell(j)) for j in numeric
-        )
+    def numbers(row: Row) -> int:
+        return sum(numerals.is_numeral(row.cell(j)) for j in numeric)
 
-    def is_data(row: Row) -> bool:
-        return filled(row) > 0 and not _COMMENT.match(row.cells[0])
+    def is_data(k: int) -> bool:
+        gaps = all(numerals.is_gap(rows[k].cell(j)) for j in numeric)
+        return (gaps or numbers(rows[k]) > 0) and not _COMMENT.match(rows[k].cells[0])
 
-    data = [k for k, row in enumerate(rows[:SAMPLE_CELLS]) if is_data(row)] or [len(rows) - 1]
-    start = next((k for k in data if filled(rows[k]) == len(numeric)), data[0])
-    # Faulty rows lie between a header and the first whole row, or right above that row.
-    whole = start
-    while start and is_data(rows[start - 1]):
+    head = range(min(len(rows), SAMPLE_CELLS))
+    whole = next((k for k in head if is_data(k) and numbers(rows[k]) == len(numeric)), None)
+    start = next(filter(is_data, head), len(rows) - 1) if whole is None else whole
+    # Rows with a fault reach up to the header; without one, up to an empty line.
+    has_header = not all(map(is_data, range(start)))
+    while start and is_data(start - 1):
+        if not has_header and rows[start - 1].line < rows[start].line - 1:
+            break
         start -= 1
-    if not start:
-        while whole and is_data(rows[whole - 1]) and rows[whole - 1].line == rows[whole].line - 1:
-            whole -= 1
-        start = whole
     return start + (start + 1 < len(rows) and _numbers_its_columns(rows[start:]))
 
 
@@ -178,7 +176,7 @@ def _numbers_its_columns(rows: list[Row]) -> bool:
     labelled = not first[0]
     if first[labelled:] != [str(j) for j in range(len(first) - labelled)]:
         return False
-    # Floats are written with a point, even whole ones; a point typed by hand has few rows beside it.
+    # Floats are written with a point, even whole ones; points typed by hand are few.
     fractional = all("." in cell for row in rows[1:50] for cell in row.cells)
     return labelled or (len(rows) > 20 and len(first) > 1 and fractional)
 
@@ -192,7 +190,7 @@ def _find_header(
         if block and row.line + sum(c.count("\n") for c in row.cells) < block[0].line - 1:
             break
         block.insert(0, _uncommented(row))
-    wanted = {fold(name) for name in expected}
+    wanted = {fold(part) for name in expected for part in (name, *name.split(","))}
     last = max(numeric[-1], len(first.cells) - 1)
     wide = [row for row in block if len(row.cells) > min(last, 1)]
     wide = [row for row in wide if not any(map(numerals.is_numeral, row.cells[1:]))] or wide

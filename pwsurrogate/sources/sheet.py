@@ -4,6 +4,7 @@ import unicodedata
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -69,10 +70,14 @@ def fold(name: str) -> str:
 
 
 def find_names(names: Iterable[str], labels: Sequence[str], origin: str, noun: str) -> list[int]:
-    """The position of each name: of the label that equals it, or else of one that folds to it."""
+    """The position of each name: of the label that equals it, or else of one that folds to it.
+
+    A name with commas that is no label stands for a list of names.
+    """
     folded = [fold(label) for label in labels]
+    lists = ([name] if fold(name) in folded else name.split(",") for name in names)
     found: list[int] = []
-    for name in names:
+    for name in chain.from_iterable(lists):
         key = fold(name)
         matches = [j for j, label in enumerate(labels) if label == name]
         matches = matches or [j for j, label in enumerate(folded) if label == key]

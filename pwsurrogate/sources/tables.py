@@ -35,12 +35,18 @@ class Table:
             )
         check_limit(len(self.x), MAX_SAMPLES, "samples")
 
+    def columns_of(self, names: Sequence[str] | None) -> list[int]:
+        """The columns of `x` that have these names; all of them unless both sides have names."""
+        if names is None or self.input_names is None:
+            return list(range(self.x.shape[1]))
+        return find_names(names, self.input_names, "X", "column")
+
     def ordered_as(self, names: Sequence[str] | None) -> "Table":
         """With the inputs that have these names, in their order, where both sides have names."""
         if names is None or self.input_names is None:
             return self
-        order = find_names(names, self.input_names, "X", "column")
-        return replace(self, x=np.ascontiguousarray(self.x[:, order]), input_names=tuple(names))
+        x = np.ascontiguousarray(self.x[:, self.columns_of(names)])
+        return replace(self, x=x, input_names=tuple(names))
 
 
 def as_table(X: Any, y: Any) -> Table:
@@ -86,14 +92,25 @@ def read_table(
     targets: Sequence[str],
     inputs: Sequence[str] | None = None,
     dialect: Dialect | None = None,
+    domain: Box | None = None,
 ) -> Table:
-    """Samples from a file. Without `inputs`, they are all its other columns of numbers."""
-    sheet = read_sheet(path, dialect, [*targets, *(inputs or ())])
-    if inputs is None:
-        y = sheet.find(targets)
-        return _table(sheet, sheet.data_columns(besides=y), sheet, y)
-    columns = sheet.find([*inputs, *targets])
-    return _table(sheet, columns[: len(inputs)], sheet, columns[len(inputs) :])
+    """Samples from a file.
+
+    The inputs are the columns in `inputs`, or those the domain names, or all others with numbers.
+    """
+    names = domain.names if domain is not None else None
+    sheet = read_sheet(path, dialect, [*targets, *(inputs or names or ())])
+    y = sheet.find(targets)
+    if inputs is not None:
+        x = sheet.find(inputs)
+    elif names is not None and sheet.header is not None:
+        x = _named_columns(sheet, names)
+    else:
+        x = sheet.data_columns(besides=y)
+    if both := [sheet.labels[j] for j in x if j in y]:
+        raise InputError(f"{listed(both)} cannot be both an input and a target")
+    table = _table(sheet, x, sheet, y)
+    return replace(table, input_names=names) if names and len(names) == len(x) else table
 
 
 def read_points(
