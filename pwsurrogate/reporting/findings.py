@@ -184,6 +184,10 @@ def point(x: Floats) -> str:
     return "(" + ", ".join(map(exact, x)) + ")"
 
 
+def shortened(text: str, most: int) -> str:
+    return text if len(text) <= most else text[: most - 1] + "…"
+
+
 def printable(name: str) -> str:
     """A user's text with its control characters spelled out, so that it cannot steer a display."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in name)

@@ -1,0 +1,95 @@
+import io
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from pwsurrogate import Certificate, MipReport
+from pwsurrogate.reporting.findings import judge, upper_bound
+from pwsurrogate.reporting.progress import progress_bar
+from pwsurrogate.reporting.text import details
+from tests.factories import random_surrogate
+
+
+def judged(error, tolerance=None, met=True, proof=None, outputs=1, **report):
+    s = random_surrogate(outputs=outputs)
+    full = np.ones(outputs)
+    allowed = None if tolerance is None else tolerance * full
+    s = replace(
+        s, report=replace(s.report, max_error=error * full, tolerance=allowed, met=met, **report)
+    )
+    if proof is None:
+        return s
+    lower, upper = proof
+    bounds = upper * full, lower * full, np.zeros((outputs, 2)), 0 * full
+    return s.with_certificate(Certificate(*bounds, "abc", s.digest(), True, 1))
+
+
+@pytest.mark.parametrize(
+    ("s", "kind", "words"),
+    [
+        (judged(0.5), "unjudged", "measured, not proven"),
+        (judged(0.5, 1), "measured", "Tolerance met. The error is measured, not proven"),
+        (judged(2.5, 1, met=False), "missed", "TOLERANCE MISSED. The error of y0 is 2.5 times"),
+        (judged(1.0001, 1, met=False), "missed", "just over the tolerance"),
+        (judged(1, 0, met=False), "missed", "where none is allowed"),
+        (judged(0.5, 1, met=False), "missed", "NOT CONFIRMED"),
+        (judged(0.5, 1, proof=(0.6, 0.7)), "proven", "Tolerance proven"),
+        (judged(0.5, 1, proof=(0.6, 1.2)), "measured", "proven lies above the tolerance"),
+        (judged(0.5, 1, proof=(0.6, np.inf)), "measured", "proven lies above the tolerance"),
+        (judged(0.5, 1, proof=(3, 4)), "missed", "3 times the tolerance"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_the_verdict_claims_no_more_than_is_known(s, kind, words):
+    assert judge(s).kind == kind
+    assert words in repr(s).splitlines()[1]
+
+
+def test_a_printed_bound_is_still_a_bound():
+    values = 10.0 ** np.random.default_rng(0).uniform(-20, 20, 500)
+    assert all(value <= float(upper_bound(value)) <= 1.011 * value for value in values)
+
+
+def test_only_a_proof_is_called_optimal():
+    assert "proven optimal by dp" in repr(judged(1, mip=MipReport("optimal", 1, 1, 0, "dp")))
+    stopped = repr(judged(1, mip=MipReport("time_limit", 2, 1, 0.5, "highs")))
+    assert "not proven optimal (time_limit) by highs; loss 2, bound 1, gap 50.0%" in stopped
+
+
+def test_the_summary_stays_short_and_shows_the_worst_output():
+    s = judged(np.where(np.arange(100) == 77, 9, 0.1), 1, False, outputs=100, stopped="no time")
+    assert len(repr(s).splitlines()) < 15
+    assert "\n  y77 " in repr(s)
+    assert "Stopped: no time" in repr(s)
+    assert all(f"\n  {name} " in details(s) for name in s.output_names)
+
+
+def test_a_name_cannot_steer_the_terminal():
+    text = details(replace(judged(1), output_names=("a\x1b[2J\nTolerance proven\u202e",)))
+    assert "a\\x1b[2J\\nTolerance proven\\u202e" in text
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+def test_progress_is_off_in_a_pipe_unless_asked_for(capsys):
+    for enabled in (None, False):
+        with progress_bar(enabled) as show:
+            assert show is None
+    with progress_bar(True) as show:
+        show("growing", 0.25)
+        show("too soon for another line", None)
+    assert capsys.readouterr() == ("", "[0 s, 25%] growing\n")
+
+
+def test_the_bar_in_a_terminal_takes_no_markup(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", terminal := Terminal())
+    monkeypatch.setenv("TERM", "xterm")
+    with progress_bar(None) as show:
+        show("sampling", None)
+        show("[/bold] [red]:smile:", 0.5)
+    assert "[/bold] [red]:smile:" in terminal.getvalue()
