@@ -1,0 +1,198 @@
+"""The flags that several commands share. One that is not given leaves the library's default."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+
+import typer
+
+if TYPE_CHECKING:
+    from pwsurrogate.sources.csv_file import Dialect
+
+T = TypeVar("T")
+
+
+def option(metavar: str, help: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=help, show_default=False)
+
+
+def argument(metavar: str, help: str) -> Any:
+    return typer.Argument(metavar=metavar, help=help, show_default=False)
+
+
+def given(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def parsed(text: str | None, flag: str, parse: Callable[[str], T], expected: str) -> T | None:
+    """The value of a flag that has a form of its own; another form is a usage error."""
+    try:
+        return None if text is None else parse(text)
+    except ValueError:
+        raise typer.BadParameter(f"{text!r} is not {expected}.", param_hint=f"'{flag}'") from None
+
+
+SurrogateFile = Annotated[Path, argument("SURROGATE", "A .pws file.")]
+Model = Annotated[
+    str,
+    argument("MODEL", "An .onnx, .onnx.gz, .pt2 or .pt file, or a factory: package.module:make."),
+]
+Inputs = Annotated[
+    list[str] | None, option("NAMES", "The columns that are the inputs, in order: a,b,c.")
+]
+Seed = Annotated[int | None, option("N", "The same seed gives the same tree. Default: 0.")]
+TimeLimit = Annotated[
+    float | None, option("SECONDS", "Stop after so long, with the best result so far.")
+]
+Threads = Annotated[int | None, option("N", "Worker threads. Default: all cores.")]
+ShowProgress = Annotated[
+    bool | None,
+    typer.Option(
+        "--progress/--no-progress",
+        help="Show progress on standard error. Default: in a terminal.",
+        show_default=False,
+    ),
+]
+
+
+@dataclass(frozen=True)
+class FitFlags:
+    tol: Annotated[
+        float | None,
+        option(
+            "FRACTION",
+            "Largest allowed error, as a fraction of each output's range. "
+            "Default: 0.01, unless a size is given.",
+        ),
+    ] = None
+    atol: Annotated[
+        str | None, option("ERROR", "The same in output units: one number, or one per output.")
+    ] = None
+    max_leaves: Annotated[int | None, option("N", "Leaves to fill; a cap with a tolerance.")] = None
+    depth: Annotated[int | None, option("N", "Levels to fill; a cap with a tolerance.")] = None
+    degree: Annotated[str | None, option("0..8|auto", "Degree of the leaves. Default: auto.")] = (
+        None
+    )
+    prefer: Annotated[str | None, option("size|speed", "What --degree auto minimises.")] = None
+    splits: Annotated[str | None, option("oblique|axis", "Kind of cuts. Default: oblique.")] = None
+    loss: Annotated[str | None, option("max|mae|mse", "What the fit minimises.")] = None
+    method: Annotated[
+        str | None, option("auto|search|mip|exact", "How the tree is found. Default: auto.")
+    ] = None
+    min_leaf: Annotated[int | None, option("N", "Fewest samples in a leaf.")] = None
+    leaf_penalty: Annotated[
+        str | None, option("PRICE|auto", "A price per leaf, in units of the loss.")
+    ] = None
+    solver: Annotated[
+        str | None, option("auto|highs|gurobi|scip|dp", "Solver of the integer program.")
+    ] = None
+    formulation: Annotated[
+        str | None, option("strong|paper", "The integer program's form. Default: strong.")
+    ] = None
+    coefficient_bound: Annotated[
+        float | None, option("BOUND", "Bound of the integer program's coefficients.")
+    ] = None
+    program_file: Annotated[
+        Path | None, option("FILE", "Also write the integer program, as .lp or .mps.")
+    ] = None
+    seed: Seed = None
+
+    def options(self) -> dict[str, Any]:
+        own_forms = {
+            "atol": parsed(self.atol, "--atol", _tolerances, "a number or a list like 0.1,5"),
+            "degree": parsed(self.degree, "--degree", _auto_or(int), "a whole number or 'auto'"),
+            "leaf_penalty": parsed(
+                self.leaf_penalty, "--leaf-penalty", _auto_or(float), "a number or 'auto'"
+            ),
+        }
+        return given(**asdict(self) | own_forms)
+
+
+def _auto_or(kind: Callable[[str], T]) -> Callable[[str], T | str]:
+    return lambda text: text if text == "auto" else kind(text)
+
+
+def _tolerances(text: str) -> float | list[float]:
+    return [float(part) for part in text.split(",")] if "," in text else float(text)
+
+
+@dataclass(frozen=True)
+class RunFlags:
+    time_limit: TimeLimit = None
+    threads: Threads = None
+    scheduler: Annotated[
+        str | None, option("ADDRESS", "Spread the work over this Dask scheduler's workers.")
+    ] = None
+    progress: ShowProgress = None
+
+    @contextmanager
+    def options(self) -> Iterator[dict[str, Any]]:
+        """The options of a long call, while the cluster, if there is one, is connected."""
+        with ExitStack() as stack:
+            executor = None
+            if self.scheduler is not None:
+                from pwsurrogate.sources.cluster import connect
+
+                executor = stack.enter_context(connect(self.scheduler))
+            yield given(
+                time_limit=self.time_limit,
+                threads=self.threads,
+                executor=executor,
+                progress=self.progress,
+            )
+
+
+@dataclass(frozen=True)
+class ModelFlags:
+    trust: Annotated[
+        bool, typer.Option("--trust", help="Load a model file that can run code, such as a pickle.")
+    ] = False
+    weights: Annotated[
+        Path | None, option("FILE", "A factory's state dict, checkpoint or safetensors file.")
+    ] = None
+    input_shapes: Annotated[
+        str | None, option("SHAPES", "One point's shape in each argument of a module: 3,1x4x4.")
+    ] = None
+
+    def options(self) -> dict[str, Any]:
+        shapes = parsed(self.input_shapes, "--input-shapes", _shapes, "a list like 3,1x4x4")
+        return given(trust=self.trust, weights=self.weights, input_shapes=shapes)
+
+
+def _shapes(text: str) -> list[tuple[int, ...]]:
+    shapes = [shape.strip() for shape in text.split(",")]
+    return [() if shape == "scalar" else tuple(map(int, shape.split("x"))) for shape in shapes]
+
+
+@dataclass(frozen=True)
+class TableFlags:
+    encoding: Annotated[str | None, option("NAME", "A table's encoding. Default: detected.")] = None
+    separator: Annotated[
+        str | None, option("CHAR|tab", "A table's field separator. Default: detected.")
+    ] = None
+    decimal: Annotated[str | None, option(".|,", "A table's decimal mark. Default: detected.")] = (
+        None
+    )
+
+    def dialect(self) -> "Dialect":
+        from pwsurrogate.sources.csv_file import Dialect
+
+        separator = "\t" if self.separator in ("tab", "\\t") else self.separator
+        return Dialect(self.encoding, separator, self.decimal)
+
+
+@dataclass(frozen=True)
+class ExportFlags:
+    outside: Annotated[
+        str | None,
+        option(
+            "raise|nan|clip|extrapolate",
+            "What an export gives outside the domain. Default: raise for .py, else nan.",
+        ),
+    ] = None
+    dtype: Annotated[str | None, option("float32|float64", "An export's number type.")] = None
+    name: Annotated[
+        str | None, option("NAME", "A .c file's function. Default: predict.", "--name")
+    ] = None

@@ -1,0 +1,93 @@
+"""The commands that prove something: `certify` and `verify`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import pwsurrogate as pws
+from pwsurrogate.cli.command import Exit, Outcome, plain
+from pwsurrogate.cli.flags import (
+    ExportFlags,
+    Model,
+    ModelFlags,
+    RunFlags,
+    SurrogateFile,
+    Threads,
+    TimeLimit,
+    argument,
+    given,
+    option,
+)
+from pwsurrogate.cli.results import Destinations, check_output, describe, written
+
+
+def certify(
+    surrogate: SurrogateFile,
+    model: Model,
+    output: Annotated[
+        Path | None,
+        option("FILE", "The .pws file to write. Default: the surrogate's own.", "--output", "-o"),
+    ] = None,
+    gap: Annotated[
+        float | None,
+        option("FRACTION", "How far the bound may lie above an attained error. Default: 0.1."),
+    ] = None,
+    *,
+    run: RunFlags,
+    loading: ModelFlags,
+) -> Outcome:
+    """Prove a bound of the error, and store it in the .pws file.
+
+    Exits with 3 where the bound lies above the surrogate's tolerance or, without a tolerance,
+    where the time ran out. The bound is valid and stored all the same.
+    """
+    from pwsurrogate.reporting.findings import judge
+    from pwsurrogate.reporting.progress import progress_bar
+    from pwsurrogate.reporting.text import certificate_summary
+
+    s = pws.load(surrogate)
+    check_output(output or surrogate, (".pws",), [model])
+    output = output or surrogate
+    options = given(gap=gap) | loading.options()
+    with run.options() as running, progress_bar(running.pop("progress", None)) as progress:
+        proof = pws.certify(s, model, progress=progress, **options, **running)
+    if not _is_as_tight(s.certificate, proof):
+        s = s.with_certificate(proof)
+    Destinations([output], ExportFlags()).write_or_rescue(s)
+    finding = judge(s)
+    proven = proof.converged if s.report.tolerance is None else finding.kind == "proven"
+    text = f"{s!r}\n{certificate_summary(s)}\n"
+    if finding.kind == "measured":
+        text += "To prove the tolerance, give a smaller --gap or more time, or compile --certify.\n"
+    record = describe(s) | {"proven": proven, "files": [output]}
+    return Outcome(text + written([output]), record, Exit.DONE if proven else Exit.UNMET)
+
+
+def _is_as_tight(stored: "pws.Certificate | None", new: "pws.Certificate") -> bool:
+    """A short run must not replace what a long one has proven."""
+    if stored is None or stored.network_hash != new.network_hash:
+        return False
+    return bool((stored.upper <= new.upper).all() and (stored.upper < new.upper).any())
+
+
+def verify(
+    model: Model,
+    property_file: Annotated[Path, argument("PROPERTY", "A .vnnlib file.")],
+    surrogate: Annotated[
+        Path | None, option("FILE", "A certified .pws file to decide from, where it can.")
+    ] = None,
+    time_limit: TimeLimit = None,
+    threads: Threads = None,
+    *,
+    loading: ModelFlags,
+) -> Outcome:
+    """Decide a VNN-LIB property of a network.
+
+    The first line is holds, violated or unknown. Only "holds" exits with 0.
+    """
+    from pwsurrogate.reporting.text import verdict_summary
+
+    s = None if surrogate is None else pws.load(surrogate)
+    options = given(surrogate=s, time_limit=time_limit, threads=threads) | loading.options()
+    verdict = pws.verify(model, property_file, **options)
+    code = Exit.DONE if verdict.status == "holds" else Exit.UNMET
+    return Outcome(verdict_summary(verdict), plain(verdict), code)

@@ -1,0 +1,108 @@
+"""A surrogate as a command's result: the files that it goes to, and what is printed of it."""
+
+import os
+import tempfile
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pwsurrogate.cli.command import Exit, Outcome, plain
+from pwsurrogate.cli.flags import ExportFlags
+from pwsurrogate.core.errors import FileError, InputError, SurrogateError
+from pwsurrogate.core.files import PathLike
+
+if TYPE_CHECKING:
+    from pwsurrogate.surrogate import Surrogate
+
+
+def check_output(path: Path, suffixes: Sequence[str], sources: Iterable[PathLike | None]) -> None:
+    """Refuse, before any work, a file that cannot be written or that the command reads."""
+    if suffixes and path.suffix.lower() not in suffixes:
+        raise InputError(f"cannot tell what to write to {path}; end it in {' or '.join(suffixes)}")
+    if os.path.isdir(path):
+        raise FileError(f"cannot write {path}: it is a folder; name a file")
+    for source in sources:
+        if source and all(map(os.path.exists, (source, path))) and path.samefile(source):
+            raise FileError(f"{path} is read by this command and would be lost; name another file")
+    folder = os.path.dirname(os.path.realpath(path))
+    try:
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise FileError(f"cannot write {path}: its folder {folder}: {error.strerror}") from error
+
+
+@dataclass(frozen=True)
+class Destinations:
+    """The files that `-o` names."""
+
+    paths: Sequence[Path]
+    flags: ExportFlags
+
+    def _options(self, path: Path) -> dict[str, Any]:
+        """The flags that this format takes, and those that none of the files takes: an error."""
+        from pwsurrogate.export.targets import TARGETS
+
+        taken = {p: TARGETS.get(p.suffix.lower(), ((),))[-1] for p in self.paths}
+        others = {name for names in taken.values() for name in names} - set(taken[path])
+        return {name: value for name, value in asdict(self.flags).items() if name not in others}
+
+    def check(self, *sources: PathLike | None) -> None:
+        from pwsurrogate.export.targets import check_target
+
+        for path in self.paths:
+            check_target(path, **self._options(path))
+            check_output(path, (), sources)
+
+    def write(self, s: "Surrogate") -> None:
+        from pwsurrogate.export.targets import export
+
+        # The .pws files come first: every other file can be made from them.
+        for path in sorted(self.paths, key=lambda path: path.suffix.lower() != ".pws"):
+            export(s, path, **self._options(path))
+
+    def write_or_rescue(self, s: "Surrogate") -> None:
+        """Write the result of a long run. Neither a failed write nor a late Ctrl-C loses it."""
+        from pwsurrogate.core.job import Job
+
+        with Job().running():
+            try:
+                self.write(s)
+            except SurrogateError as error:
+                rescue = Path(tempfile.mkdtemp(prefix="pwsurrogate-")) / "rescued.pws"
+                s.save(rescue)
+                raise FileError(f"{error}. The surrogate is kept in {rescue}") from error
+
+
+def describe(s: "Surrogate") -> dict[str, Any]:
+    """A surrogate for `--json`, under the names that it has in Python."""
+    from pwsurrogate.reporting.findings import judge
+
+    report = plain(s.report)
+    del report["leaf_errors"]
+    verdict = judge(s).kind
+    shape = ("n_inputs", "n_outputs", "n_leaves", "depth", "degree", "n_parameters")
+    return {
+        "met": verdict != "missed",
+        "verdict": verdict,
+        **{name: getattr(s, name) for name in shape},
+        "domain": {"low": s.domain.low, "high": s.domain.high, "names": s.domain.names},
+        "output_names": s.output_names,
+        "report": report,
+        "certificate": s.certificate,
+    }
+
+
+def written(paths: Sequence[Path]) -> str:
+    from pwsurrogate.reporting.findings import printable
+
+    if not paths:
+        return "Nothing was written; -o names a file."
+    return "Wrote " + ", ".join(printable(str(path)) for path in paths)
+
+
+def built(s: "Surrogate", paths: Sequence[Path], seconds: float) -> Outcome:
+    """The outcome of `compile` and `fit`."""
+    record = describe(s) | {"seconds": seconds, "files": paths}
+    text = f"{s!r}\nTook {seconds:.1f} s. {written(paths)}"
+    return Outcome(text, record, Exit.DONE if record["met"] else Exit.UNMET)
