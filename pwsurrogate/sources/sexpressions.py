@@ -1,16 +1,16 @@
 """The parenthesised syntax of VNN-LIB files, with each term's line."""
 
-import codecs
 import re
 from dataclasses import dataclass
 
 from pwsurrogate.core.errors import LimitError
-from pwsurrogate.core.files import PathLike, read_bytes
+from pwsurrogate.core.files import PathLike
 from pwsurrogate.core.limits import MAX_NESTING
+from pwsurrogate.sources.decoding import read_text
 
 _TOKEN = re.compile(r';.*|"[^"]*"|[()]|[^\s();]+')
-# What editors leave behind: stray byte-order marks, zero-width spaces, DOS's end mark, a true minus.
-_TYPOGRAPHY = str.maketrans({"\ufeff": " ", "\u200b": " ", "\x1a": " ", "\u2212": "-"})
+# What editors leave behind: stray byte-order marks, zero-width spaces, a true minus.
+_TYPOGRAPHY = str.maketrans({"\ufeff": " ", "\u200b": " ", "\u2212": "-"})
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,8 @@ def read_terms(path: PathLike) -> list[Term]:
     """The outermost terms of a file."""
     lists: list[list[Term]] = [[]]
     opened: list[int] = []
-    text = _decode(read_bytes(path)).translate(_TYPOGRAPHY)
-    for line, content in enumerate(re.split(r"\r*\n|\r", text), start=1):
+    text = read_text(path).translate(_TYPOGRAPHY)
+    for line, content in enumerate(text.split("\n"), start=1):
         for token in _TOKEN.findall(content):
             if token == "(":
                 if len(opened) == MAX_NESTING:
@@ -62,17 +62,3 @@ def read_terms(path: PathLike) -> list[Term]:
     if opened:
         raise TermError(Term(opened[0]), "this '(' is never closed; add the missing ')'")
     return lists[0]
-
-
-def _decode(content: bytes) -> str:
-    """Everything but comments is ASCII, so a legacy code page cannot change the meaning."""
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return content.decode("utf-32", "replace")
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", "replace")
-    if 0 in content[:2]:
-        return content.decode("utf-16-le" if content[0] else "utf-16-be", "replace")
-    try:
-        return content.decode("utf-8")
-    except UnicodeDecodeError:
-        return content.decode("latin-1")

@@ -50,6 +50,10 @@ class Region:
     box: Box
     unsafe: tuple[Conjunction, ...]
 
+    def unsafe_at(self, x: Floats, y: Floats) -> Bools:
+        """For (n, inputs) points of the box and their (n, outputs) values."""
+        return np.asarray(np.any([each.holds_at(x, y) for each in self.unsafe], axis=0))
+
 
 @dataclass(frozen=True, eq=False)
 class Property:

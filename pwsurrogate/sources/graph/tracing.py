@@ -1,0 +1,141 @@
+"""Follows one point through an ONNX graph, folding whatever does not depend on it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+import onnx
+from onnx import inliner, numpy_helper
+
+from pwsurrogate.core.errors import LimitError, ModelError
+from pwsurrogate.sources.graph.affine import Affine, Tensor, join
+from pwsurrogate.sources.graph.call import Call, UnsupportedError
+from pwsurrogate.sources.graph.elementwise import ELEMENTWISE
+from pwsurrogate.sources.graph.linear import LINEAR
+from pwsurrogate.sources.graph.network import Network
+from pwsurrogate.sources.graph.tape import Tape
+
+_OPERATORS = {**LINEAR, **ELEMENTWISE}
+_DOMAINS = ("", "ai.onnx", "ai.onnx.ml")
+_RANDOM = ("Random", "Multinomial", "Bernoulli")
+
+
+@dataclass(frozen=True)
+class _Untraced:
+    """A result of which not even the shape is known, and why."""
+
+    message: str
+
+
+def trace(
+    model: onnx.ModelProto,
+    shapes: Mapping[str, tuple[int, ...]] | None = None,
+    kept_outputs: Sequence[int] | None = None,
+) -> Network:
+    """The model's kept outputs as layers. Without `shapes`, inputs' dynamic axes have length 1."""
+    graph = (inliner.inline_local_functions(model) if model.functions else model).graph
+    shapes = shapes or _declared_shapes(graph)
+    tape = Tape(sum(map(prod, shapes.values())))
+    tracer = _Tracer(tape, {entry.domain: entry.version for entry in model.opset_import})
+    first = 0
+    for name, shape in shapes.items():
+        tracer.tensors[name] = Affine.of_values(first, shape)
+        first += prod(shape)
+    with np.errstate(all="ignore"):  # the tape refuses weights that are not finite
+        results = tracer.run(graph)
+    outputs: list[Tensor] = []
+    for result in results:
+        if kept_outputs is not None and sum(prod(y.shape) for y in outputs) > max(kept_outputs):
+            break
+        if isinstance(result, _Untraced):
+            raise ModelError(result.message)
+        outputs.append(result)
+    flat = join(outputs)
+    return tape.network(flat if kept_outputs is None else flat.at(flat.index[list(kept_outputs)]))
+
+
+def _declared_shapes(graph: onnx.GraphProto) -> dict[str, tuple[int, ...]]:
+    weights = {tensor.name for tensor in graph.initializer}
+    return {
+        entry.name: tuple(max(axis.dim_value, 1) for axis in entry.type.tensor_type.shape.dim)
+        for entry in graph.input
+        if entry.name not in weights
+    }
+
+
+class _Tracer:
+    def __init__(self, tape: Tape, opsets: dict[str, int]) -> None:
+        self.tape = tape
+        self.opsets = {"": opsets.get("ai.onnx", 1), **opsets}
+        self.tensors: dict[str, Tensor] = {"": None}
+        self._sigmoids: dict[str, str] = {}  # a Sigmoid's result, to its operand
+
+    def run(self, graph: onnx.GraphProto) -> list[Tensor]:
+        for tensor in graph.initializer:
+            self.tensors[tensor.name] = _widened(numpy_helper.to_array(tensor))
+        for node in graph.node:
+            inputs = [self.tensors[name] for name in node.input]
+            results = [x for x in inputs if isinstance(x, _Untraced)][:1] * len(node.output)
+            results = results or self._results(Call(node, inputs, self.opsets, self.tape))
+            self.tensors.update(
+                (name, value) for name, value in zip(node.output, results, strict=True) if name
+            )
+        return [self.tensors[entry.name] for entry in graph.output]
+
+    def _results(self, call: Call) -> list[Tensor]:
+        node = call.node
+        self.tape.origin = origin = f"{node.op_type} at node {node.name or node.output[0]!r}"
+        try:
+            results = self._dispatch(call)
+        except LimitError:
+            raise
+        except UnsupportedError as error:
+            return self._unknown(call, _refusal(origin, str(error)))
+        except Exception as error:  # ONNX's reference implementation raises all kinds
+            return self._unknown(call, _refusal(origin, f"it cannot be traced ({error!r})"))
+        results = results if isinstance(results, list) else [results]
+        further = _Untraced(_refusal(origin, "only its first result is supported"))
+        return results + [further] * (len(node.output) - len(results))
+
+    def _dispatch(self, call: Call) -> Tensor:
+        node = call.node
+        if node.op_type.startswith(_RANDOM):
+            raise UnsupportedError("it is random")
+        if node.op_type == "If":
+            return self.run(call.attribute("then_branch" if call.constant(0) else "else_branch"))
+        if node.op_type != "Dropout" and not any(isinstance(x, Affine) for x in call.inputs):
+            return [_widened(result) for result in call.run(call.inputs)]
+        if node.domain not in _DOMAINS or node.op_type not in _OPERATORS:
+            raise UnsupportedError("there is no enclosure of it")
+        if node.op_type == "Sigmoid":
+            self._sigmoids[node.output[0]] = node.input[0]
+        if node.op_type == "Mul":  # exporters write SiLU as x * sigmoid(x)
+            for x, gate in (node.input, node.input[::-1]):
+                if self._sigmoids.get(gate) == x:
+                    return self.tape.apply("silu", self.tensors[x])
+        return _OPERATORS[node.op_type](call)
+
+    def _unknown(self, call: Call, message: str) -> list[Tensor]:
+        try:
+            shapes = [result.shape for result in call.run_on_zeros()]
+        except Exception:  # as above
+            shapes = []
+        known: list[Tensor] = [self.tape.unknown(shape, message) for shape in shapes]
+        return known + [_Untraced(message)] * (len(call.node.output) - len(known))
+
+
+def _widened(constant: Any) -> Any:
+    """Floats as float64, which holds those of every other type exactly."""
+    if isinstance(constant, list):  # a sequence of tensors
+        return [_widened(entry) for entry in constant]
+    array = np.asarray(constant)
+    return array.astype(np.float64) if "float" in array.dtype.name else array
+
+
+def _refusal(origin: str, reason: str) -> str:
+    return (
+        f"proofs do not support the operator {origin}: {reason}; "
+        "build the network from the operators in docs/proofs.md, or rely on the measured error"
+    )

@@ -1,0 +1,117 @@
+"""Branch and bound in rounds of tasks. The result does not depend on who runs the tasks."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Generic, Protocol, Self, TypeVar
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from pwsurrogate.core.arrays import Floats
+from pwsurrogate.core.job import Job
+from pwsurrogate.core.shared import Shared
+from pwsurrogate.verification.boxes import Boxes
+
+STEPS = 12  # batches in one task
+MAX_TASKS = 128  # in one round
+MAX_OPEN_NUMBERS = 2**24  # past this, the boxes that are nearest to closing go first
+
+
+class Findings(Protocol):
+    """What a search has learnt so far, apart from its open boxes."""
+
+    def merged(self, other: Self) -> Self:
+        """Both together. Anything that both know counts once."""
+
+
+F = TypeVar("F", bound=Findings)
+
+
+class Problem(Protocol[F]):
+    @property
+    def batch(self) -> int:
+        """How many boxes `step` should get at once."""
+
+    def step(self, boxes: Boxes, findings: F) -> tuple[Boxes, F]:
+        """Bound the boxes, and return the parts of those that stay open."""
+
+    def sift(self, boxes: Boxes, findings: F) -> tuple[Boxes, F]:
+        """Close the boxes that the findings have made irrelevant."""
+
+    def urgency(self, boxes: Boxes, findings: F) -> Floats:
+        """(boxes,): the highest goes first."""
+
+
+@dataclass(frozen=True)
+class State(Generic[F]):
+    """Every point is in an open box, or in one that `findings` accounts for."""
+
+    open: Boxes
+    findings: F
+    n_boxes: int = 0  # that were bounded
+
+
+def search(problem: Problem[F], state: State[F], job: Job) -> Iterator[State[F]]:
+    """Yield the state after each round, until no box is open or the job expires.
+
+    The first round always runs, so that even the shortest time limit gives a bound.
+    """
+    shared = job.share(problem, "the network's operator graph")
+    # BLAS's own threads would compete with the job's.
+    with threadpool_limits(1, user_api="blas"):
+        while len(state.open):
+            state = _round(problem, shared, state, job)
+            yield state
+            if job.expired:
+                return
+
+
+def _round(problem: Problem[F], shared: Shared[Problem[F]], state: State[F], job: Job) -> State[F]:
+    boxes, findings = state.open, state.findings
+    tasks = int(np.clip(len(boxes) // problem.batch, min(len(boxes), 2), MAX_TASKS))
+    crowded = 2 * boxes.low.size + boxes.bounds.size > MAX_OPEN_NUMBERS
+    urgency = problem.urgency(boxes, findings) * (-1 if crowded else 1)
+    chosen, rest = _most_urgent(boxes, urgency, tasks * problem.batch * STEPS // 2)
+    starts = [State(chosen[k::tasks], findings) for k in range(tasks)]
+    ends = job.spread(partial(_explore, shared, _Clock(job), state.n_boxes == 0), starts)
+    findings = reduce(lambda total, end: total.merged(end.findings), ends, findings)
+    boxes, findings = problem.sift(Boxes.joined([rest, *(end.open for end in ends)]), findings)
+    return State(boxes, findings, state.n_boxes + sum(end.n_boxes for end in ends))
+
+
+class _Clock:
+    """Tells a task that the job has expired. In another process it is silent: tasks are short."""
+
+    def __init__(self, job: Job | None = None) -> None:
+        self._job = job
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _Clock, ()
+
+    @property
+    def expired(self) -> bool:
+        return self._job is not None and self._job.expired
+
+
+def _explore(shared: Shared[Problem[F]], clock: _Clock, first: bool, state: State[F]) -> State[F]:
+    problem, boxes, findings, count = shared.value, state.open, state.findings, 0
+    with np.errstate(all="ignore"):  # an overflow gives no bound, and so a split
+        for step in range(STEPS):
+            if not len(boxes) or (clock.expired and not (first and step < STEPS // 2)):
+                break
+            batch, rest = _most_urgent(boxes, problem.urgency(boxes, findings), problem.batch)
+            parts, findings = problem.step(batch, findings)
+            boxes, findings = problem.sift(Boxes.joined([rest, parts]), findings)
+            count += len(batch)
+    return State(boxes, findings, count)
+
+
+def _most_urgent(boxes: Boxes, urgency: Floats, count: int) -> tuple[Boxes, Boxes]:
+    """That many boxes, and the rest. Ties go by position, so that every machine chooses alike."""
+    if len(boxes) <= count:
+        return boxes, boxes[:0]
+    threshold = np.partition(urgency, -count)[-count]
+    chosen = urgency > threshold
+    chosen[np.flatnonzero(urgency == threshold)[: count - chosen.sum()]] = True
+    return boxes[chosen], boxes[~chosen]

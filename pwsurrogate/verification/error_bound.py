@@ -1,0 +1,178 @@
+"""The largest |network - tree| as a problem for branch and bound."""
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from pwsurrogate.core.arrays import Bools, Floats, Ints
+from pwsurrogate.core.tree import Tree
+from pwsurrogate.verification.boxes import NARROWEST, Boxes, Cells
+from pwsurrogate.verification.cuts import Cuts
+from pwsurrogate.verification.enclosure import Encloser, Enclosure
+from pwsurrogate.verification.polynomials import LeafEnclosure
+from pwsurrogate.verification.rounding import TINY
+
+INSET = 1e-3  # of a box: a witness stays this far from the cuts, so that it stays in its leaf
+FLAT_SLACK = 0.02  # a cell without volume has no witness; its bound is final when this tight
+TOO_NEAR = 0.98  # of the allowed error; proving a cell that comes nearer costs more than refitting
+EXCESS_GAP = 0.25  # to which the worst point of a failing cell is located
+WITNESSES_PER_LEAF = 8
+
+
+@dataclass(frozen=True)
+class Excess:
+    """Points where a leaf is too near to the allowed error, or past it."""
+
+    leaf: Ints
+    ratio: Floats  # of the error to the allowed one
+    points: Floats  # in unit coordinates
+
+    def merged(self, other: "Excess") -> "Excess":
+        """The worst few of each leaf."""
+        if other is self or not len(other.leaf):
+            return self
+        rows = [np.column_stack([each.leaf, -each.ratio, each.points]) for each in (self, other)]
+        table = np.unique(np.vstack(rows), axis=0)
+        rank = np.arange(len(table)) - np.searchsorted(table[:, 0], table[:, 0])
+        table = table[rank < WITNESSES_PER_LEAF]
+        return Excess(table[:, 0].astype(np.int64), -table[:, 1], table[:, 2:])
+
+
+@dataclass(frozen=True)
+class ErrorFindings:
+    lower: Floats  # (outputs,) largest errors seen
+    witness: Floats  # (outputs, inputs) where
+    closed: Floats  # (outputs,) bounds of the error in all closed boxes
+    excess: Excess
+
+    def merged(self, other: "ErrorFindings") -> "ErrorFindings":
+        better = other.lower > self.lower
+        return ErrorFindings(
+            np.where(better, other.lower, self.lower),
+            np.where(better[:, None], other.witness, self.witness),
+            np.maximum(self.closed, other.closed),
+            self.excess.merged(other.excess),
+        )
+
+
+class Goal(Protocol):
+    @property
+    def allowed(self) -> Floats:
+        """(outputs,) errors that call for a witness."""
+
+    def levels(self, findings: ErrorFindings, leaf: Ints) -> Floats:
+        """A box in these leaves is closed once its bounds are within (boxes, outputs) levels."""
+
+
+@dataclass(frozen=True)
+class WithinGap:
+    """Bring the upper bounds within a share `gap` of the lower ones, or within `resolution`."""
+
+    gap: float
+    resolution: Floats
+
+    @property
+    def allowed(self) -> Floats:
+        return np.full_like(self.resolution, np.inf)
+
+    def levels(self, findings: ErrorFindings, leaf: Ints) -> Floats:
+        # A little less than the gap, for those who check `lower` in the runtime's own arithmetic.
+        return findings.lower[None] + np.maximum(0.98 * self.gap * findings.lower, self.resolution)
+
+
+@dataclass(frozen=True)
+class WithinTolerance:
+    """Prove the `allowed` errors, or else locate the worst points of the cells that fail."""
+
+    allowed: Floats
+    resolution: Floats
+
+    def levels(self, findings: ErrorFindings, leaf: Ints) -> Floats:
+        excess, factor = findings.excess, np.ones(len(leaf))
+        if len(excess.leaf):
+            worst = np.minimum(np.searchsorted(excess.leaf, leaf), len(excess.leaf) - 1)
+            factor = np.where(excess.leaf[worst] == leaf, excess.ratio[worst] * (1 + EXCESS_GAP), 1)
+        return np.maximum(factor[:, None] * self.allowed, self.resolution)
+
+
+class ErrorBound:
+    def __init__(self, encloser: Encloser, tree: Tree, goal: Goal) -> None:
+        self._encloser, self._tree, self._goal = encloser, tree, goal
+        self._cells = Cells(tree)
+        self.batch = min(encloser.batch, LeafEnclosure.batch(tree))
+
+    def observe(self, u: Floats) -> ErrorFindings:
+        """What the errors at these points say."""
+        domain, tree = self._encloser.domain, self._tree
+        x = domain.from_unit(u)
+        u = domain.to_unit(x)
+        leaf = tree.apply(u)
+        errors = np.abs(self._encloser.network(x) - tree.evaluate(u, leaf))
+        errors[np.isnan(errors)] = np.inf
+        ratio = (errors / (self._goal.allowed + TINY)).max(axis=1)
+        near = ratio > TOO_NEAR
+        none = Excess(leaf[:0], ratio[:0], u[:0])
+        excess = none.merged(Excess(leaf[near], ratio[near], u[near]))
+        lower = errors.max(axis=0)
+        return ErrorFindings(lower, x[errors.argmax(axis=0)], np.zeros_like(lower), excess)
+
+    def urgency(self, boxes: Boxes, findings: ErrorFindings) -> Floats:
+        ratios = boxes.bounds / (self._goal.levels(findings, boxes.leaf) + TINY)
+        return np.asarray(np.nan_to_num(ratios).max(axis=1))
+
+    def sift(self, boxes: Boxes, findings: ErrorFindings) -> tuple[Boxes, ErrorFindings]:
+        done = (boxes.bounds <= self._goal.levels(findings, boxes.leaf)).all(axis=1)
+        return boxes[~done], _closing(findings, boxes.bounds[done])
+
+    def step(self, boxes: Boxes, findings: ErrorFindings) -> tuple[Boxes, ErrorFindings]:
+        if not len(boxes := self._cells.clip(boxes)):
+            return boxes, findings
+        d, cuts = self._tree.dimension, self._cells.cuts(boxes)
+        network = Enclosure(self._encloser, boxes, cuts)
+        leaves = LeafEnclosure(self._tree, boxes, self._encloser.degree)
+        error = network.outputs - leaves.outputs
+        # Both signs of each output's error: (2, outputs, boxes, ...).
+        slopes, constants = map(
+            np.stack, zip(error.ceiling(d), error.ceiling(d, -1.0), strict=True)
+        )
+        levels = self._goal.levels(findings, boxes.leaf).T + TINY
+        highest = cuts.highest(slopes, constants, enough=levels)
+        boxes = replace(boxes, bounds=np.minimum(boxes.bounds, highest.max(axis=0).T))
+        done = (boxes.bounds <= levels.T).all(axis=1)
+        findings = _closing(findings, boxes.bounds[done])
+        if not len(live := np.flatnonzero(~done)):
+            return boxes[:0], findings
+
+        boxes = boxes[live]
+        output = np.nan_to_num(boxes.bounds / self._goal.levels(findings, boxes.leaf)).argmax(
+            axis=1
+        )
+        sign = highest[:, output, live].argmax(axis=0)
+        t, flat = _inner_points(cuts[live], slopes[sign, output, live])
+        findings = findings.merged(self.observe(boxes.points(t)))
+        tight = error.slack(d)[:, live].T <= FLAT_SLACK * boxes.bounds
+        tight |= boxes.bounds <= self._goal.levels(findings, boxes.leaf)
+        final = ~boxes.divisible | (
+            flat & tight.all(axis=1) & np.isfinite(boxes.bounds).all(axis=1)
+        )
+        blame = network.blame(output, live) + leaves.blame(output, live)
+        blame += error.blame(d, output, live)
+        return boxes[~final].halves(blame[~final]), _closing(findings, boxes.bounds[final])
+
+
+def _closing(findings: ErrorFindings, bounds: Floats) -> ErrorFindings:
+    return replace(findings, closed=np.maximum(findings.closed, bounds.max(axis=0, initial=0.0)))
+
+
+def _inner_points(cuts: Cuts, slopes: Floats) -> tuple[Floats, Bools]:
+    """The highest point of each box's part, a little inside; and which parts have no inside."""
+    slopes = np.nan_to_num(slopes, posinf=1.0, neginf=-1.0)
+    flat, points = np.ones(len(slopes), bool), np.empty_like(slopes)
+    for margins in (INSET * np.abs(cuts.rows).sum(axis=2), 0.0):
+        pending = np.flatnonzero(flat)
+        heights, points[pending] = cuts.tightened(margins + NARROWEST).maximize(
+            slopes[pending], pending
+        )
+        flat[pending] = heights == -np.inf
+    return points, flat
