@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -21,10 +21,18 @@ class Addition:
     constraints: list[Any] = field(default_factory=list)
 
 
-class Adapter(ABC):
-    """Adds programs to one library's model, which may be the user's own."""
+@dataclass(frozen=True)
+class Linear:
+    """`constant + sum of coefficients * variables`, in a library's own variables."""
 
-    name: ClassVar[str]
+    variables: Sequence[Any] = ()
+    coefficients: Sequence[float] = ()
+    constant: float = 0.0
+
+
+class Adapter(ABC):
+    """Reads one library's model, which may be the user's own, and adds programs to it."""
+
     label: ClassVar[str]
     offers: ClassVar[Features]
 
@@ -34,6 +42,41 @@ class Adapter(ABC):
     @abstractmethod
     def add(self, program: Program, known: Sequence[Any], addition: Addition) -> None:
         """Add all but the objective. The first columns are the `known` variables of the model."""
+
+    @abstractmethod
+    def remove(self, addition: Addition) -> None:
+        """Undo `add`, also one that failed midway."""
+
+    def objection(self, program: Program, n_known: int) -> str | None:
+        """Why the model could not be solved with `program` added, if it could not."""
+        return None
+
+    @abstractmethod
+    def names(self) -> Iterable[str]:
+        """The names in use, which a new prefix must avoid."""
+
+    def unpack(self, container: Any) -> Any:
+        """One of the library's own containers as nested lists or a dict; anything else as is."""
+        return container
+
+    @abstractmethod
+    def linear(self, item: Any) -> Linear | None:
+        """A variable or linear expression of the library; None for anything else."""
+
+    @abstractmethod
+    def key(self, variable: Any) -> Hashable | None:
+        """What tells a variable from the model's others; None if it is not one of the model's."""
+
+    @abstractmethod
+    def bounds(self, variables: Sequence[Any]) -> Floats:
+        """(2, variables) bounds that hold in every solution."""
+
+    def reach(self, variables: Sequence[Any]) -> Floats:
+        """As `bounds`, with what is merely fixed for now at its value."""
+        return self.bounds(variables)
+
+    @abstractmethod
+    def name(self, variable: Any) -> str: ...
 
     @abstractmethod
     def values(self, variables: Sequence[Any]) -> Floats | None:

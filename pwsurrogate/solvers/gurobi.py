@@ -1,6 +1,6 @@
 """The adapter for Gurobi."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,23 +10,23 @@ from scipy import sparse
 from pwsurrogate.core.arrays import Floats
 from pwsurrogate.core.errors import SolverError
 from pwsurrogate.core.extras import require
-from pwsurrogate.solvers.adapter import Adapter, Addition, one_sided
-from pwsurrogate.solvers.program import ALWAYS, Features, Program
+from pwsurrogate.solvers.adapter import Adapter, Addition, Linear, one_sided
+from pwsurrogate.solvers.program import ALWAYS, Program
 from pwsurrogate.solvers.run import Run, Settings, Solution
+from pwsurrogate.solvers.solve import SOLVERS
 
 gp = require("gurobipy", extra="gurobi", purpose="Gurobi")
 GRB = gp.GRB
 
+PIP_LIMIT, PIP_QUADRATIC_LIMIT = 2000, 200
 PIP_LICENCE = (
-    "the licence that comes with pip stops at 2,000 variables or constraints, "
-    "and at 200 variables with quadratic terms"
+    f"the licence that comes with pip stops at {PIP_LIMIT:,} variables or constraints, "
+    f"and at {PIP_QUADRATIC_LIMIT} variables with quadratic terms"
 )
 
 
 class GurobiAdapter(Adapter):
-    name = "gurobi"
-    label = "Gurobi"
-    offers = Features(indicators=True, products=True, integer_squares=True)
+    label, offers = SOLVERS["gurobi"].label, SOLVERS["gurobi"].offers
 
     def add(self, program: Program, known: Sequence[Any], addition: Addition) -> None:
         model, new = self.model, slice(len(known), None)
@@ -61,6 +61,93 @@ class GurobiAdapter(Adapter):
             addition.constraints.append(
                 self.model.addGenConstrIndicator(switch, value, total, sense, limit, name)
             )
+
+    def remove(self, addition: Addition) -> None:
+        self.model.update()
+        self.model.remove(addition.constraints + addition.variables)
+        self.model.update()
+
+    def objection(self, program: Program, n_known: int) -> str | None:
+        model = self.model
+        model.update()
+        columns = program.n_columns - n_known
+        rows = len(one_sided(program)[0]) + len(program.products)
+        quadratic = program.needs.products or model.IsQP or model.IsQCP
+        size = (
+            model.NumVars + columns,
+            model.NumConstrs + model.NumQConstrs + model.NumGenConstrs + rows,
+        )
+        if max(size) <= (PIP_QUADRATIC_LIMIT if quadratic else PIP_LIMIT):
+            return None
+        if getattr(model, "_pws_unlimited", False):
+            return None
+        if self._licence_admits(columns, rows, program.needs.products):
+            model._pws_unlimited = max(size) > PIP_LIMIT
+            return None
+        return (
+            f"a model of {size[0]:,} variables and {size[1]:,} constraints"
+            f"{', some quadratic,' if quadratic else ''} is too large for this Gurobi licence "
+            f"({PIP_LICENCE})"
+        )
+
+    def _licence_admits(self, columns: int, rows: int, products: bool) -> bool:
+        """Only a solve asks the licence, so start one on a padded copy, in the same environment."""
+        with self.model.copy() as probe:
+            probe.Params.OutputFlag = 0
+            probe.Params.ResultFile, probe.Params.TimeLimit = "", 0
+            padding = probe.addMVar(min(columns, PIP_LIMIT + 1)).tolist()
+            for _ in range(min(rows, PIP_LIMIT + 1) - products):
+                probe.addLConstr(padding[0], "<", 1)
+            if products:
+                probe.addQConstr(padding[0] * padding[0], "<", 1)
+            try:
+                probe.optimize()
+            except gp.GurobiError as error:
+                return error.errno != GRB.Error.SIZE_LIMIT_EXCEEDED
+        return True
+
+    def names(self) -> Iterable[str]:
+        self.model.update()
+        return self.model.getAttr("VarName", self.model.getVars())
+
+    def unpack(self, container: Any) -> Any:
+        if isinstance(container, gp.MVar):
+            return container.tolist() if container.ndim else container.item()
+        if isinstance(container, gp.MLinExpr):
+            if not container.ndim:
+                return container.item()
+            return [container[k] for k in range(container.shape[0])]
+        return container
+
+    def linear(self, item: Any) -> Linear | None:
+        if isinstance(item, gp.Var):
+            return Linear([item], [1.0])
+        if isinstance(item, gp.QuadExpr) and not item.size():
+            item = item.getLinExpr()
+        if isinstance(item, gp.LinExpr):
+            terms = range(item.size())
+            return Linear(
+                [*map(item.getVar, terms)], [*map(item.getCoeff, terms)], item.getConstant()
+            )
+        return None
+
+    def key(self, variable: Any) -> Hashable | None:
+        self.model.update()
+        try:
+            self.model.getAttr("LB", [variable])
+        except gp.GurobiError:
+            return None
+        return variable.index
+
+    def bounds(self, variables: Sequence[Any]) -> Floats:
+        lower, upper, kinds = (
+            np.array(self.model.getAttr(name, list(variables))) for name in ("LB", "UB", "VType")
+        )
+        semi = np.isin(kinds, [GRB.SEMICONT, GRB.SEMIINT])
+        return np.where(semi, [np.minimum(lower, 0), np.maximum(upper, 0)], [lower, upper])
+
+    def name(self, variable: Any) -> str:
+        return variable.VarName
 
     def values(self, variables: Sequence[Any]) -> Floats | None:
         return np.array(self.model.getAttr("X", list(variables))) if self.model.SolCount else None

@@ -1,7 +1,10 @@
 """The adapter for HiGHS."""
 
+import gc
 import threading
-from collections.abc import Sequence
+from bisect import bisect_left
+from collections.abc import Hashable, Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 import highspy
@@ -9,36 +12,99 @@ import numpy as np
 
 from pwsurrogate.core.arrays import Floats
 from pwsurrogate.core.errors import SolverError
-from pwsurrogate.solvers.adapter import Adapter, Addition
-from pwsurrogate.solvers.program import Features, Program
+from pwsurrogate.solvers.adapter import Adapter, Addition, Linear
+from pwsurrogate.solvers.program import Program
 from pwsurrogate.solvers.run import Run, Settings, Solution
+from pwsurrogate.solvers.solve import SOLVERS
 
 
 class HighsAdapter(Adapter):
-    name = "highs"
-    label = "HiGHS"
-    offers = Features()
+    label, offers = SOLVERS["highs"].label, SOLVERS["highs"].offers
 
     def add(self, program: Program, known: Sequence[Any], addition: Addition) -> None:
         model, new = self.model, slice(len(known), None)
         first, first_row = model.getNumCol(), model.getNumRow()
         names = program.column_names(addition.prefix)[new]
         columns = np.arange(first, first + len(names), dtype=np.int32)
-        _check(model.addVars(len(names), program.lower[new], program.upper[new]), "the variables")
-        for column, name in enumerate(names, first):
-            model.passColName(column, name)
-            addition.variables.append(highspy.highs_var(column, model))
-        if (whole := columns[program.integer[new]]).size:
-            model.changeColsIntegrality(len(whole), whole, np.ones(len(whole), np.uint8))
         places = np.append([variable.index for variable in known], columns).astype(np.int32)
         matrix = program.matrix
         rows = (matrix.nnz, matrix.indptr[:-1], places[matrix.indices], matrix.data)
-        _check(
-            model.addRows(program.n_rows, program.row_lower, program.row_upper, *rows), "the rows"
+        try:
+            _check(model.addVars(len(names), program.lower[new], program.upper[new]), "the bounds")
+            if (whole := columns[program.integer[new]]).size:
+                model.changeColsIntegrality(len(whole), whole, np.ones(len(whole), np.uint8))
+            limits = program.row_lower, program.row_upper
+            _check(model.addRows(program.n_rows, *limits, *rows), "the rows' numbers")
+            for column, name in enumerate(names, first):
+                model.passColName(column, name)
+            for row, name in enumerate(program.row_names(addition.prefix), first_row):
+                model.passRowName(row, name)
+        except BaseException:  # `remove` goes by names, which may not all be there yet
+            self._delete(range(first, model.getNumCol()), range(first_row, model.getNumRow()))
+            raise
+        addition.variables = [highspy.highs_var(column, model) for column in columns.tolist()]
+
+    def remove(self, addition: Addition) -> None:
+        lp = self.model.getLp()  # indices shift with every deletion; names do not
+        columns, rows = (
+            [k for k, name in enumerate(names) if name.startswith(addition.prefix)]
+            for names in (lp.col_names_, lp.row_names_)
         )
-        addition.constraints = program.row_names(addition.prefix)
-        for row, name in enumerate(addition.constraints, first_row):
-            model.passRowName(row, name)
+        self._delete(columns, rows)
+        if columns and columns[0] < self.model.getNumCol():
+            self._renumber(highspy.highs_var, columns)
+        if rows and rows[0] < self.model.getNumRow():
+            self._renumber(highspy.highs_cons, rows)
+        for variable in addition.variables:
+            variable.index = -1
+
+    def _delete(self, columns: Sequence[int], rows: Sequence[int]) -> None:
+        self.model.deleteRows(len(rows), np.array(rows, np.int32))
+        self.model.deleteCols(len(columns), np.array(columns, np.int32))
+
+    def _renumber(self, kind: type, deleted: list[int]) -> None:
+        """A handle is a bare index, so the user's later ones would now point at the wrong thing."""
+        for handle in gc.get_referrers(kind):
+            if type(handle) is kind and self._owns(handle):
+                handle.index -= bisect_left(deleted, handle.index)  # type: ignore[attr-defined]
+
+    def _owns(self, handle: Any) -> bool:
+        try:
+            return bool(handle.highs == self.model)
+        except ReferenceError:
+            return False
+
+    def names(self) -> Iterable[str]:
+        return self.model.allVariableNames()
+
+    def linear(self, item: Any) -> Linear | None:
+        if isinstance(item, highspy.highs_var):
+            return Linear([item], [1.0])
+        if isinstance(item, highspy.highs.highs_linear_expression) and item.bounds is None:
+            variables = [highspy.highs_var(index, self.model) for index in item.idxs]
+            return Linear(variables, item.vals, item.constant or 0.0)
+        return None
+
+    def key(self, variable: Any) -> Hashable | None:
+        present = self._owns(variable) and 0 <= variable.index < self.model.getNumCol()
+        return variable.index if present else None
+
+    def bounds(self, variables: Sequence[Any]) -> Floats:
+        kinds = highspy.HighsVarType
+        bounds = np.empty((2, len(variables)))
+        for k, variable in enumerate(variables):
+            _, _, lower, upper, _ = self.model.getCol(variable.index)
+            kind = self.model.getColIntegrality(variable.index)[1]
+            semi = kind in (kinds.kSemiContinuous, kinds.kSemiInteger)
+            bounds[:, k] = (min(lower, 0), max(upper, 0)) if semi else (lower, upper)
+        return bounds
+
+    def name(self, variable: Any) -> str:
+        return self._column_names.get(variable.index) or f"column {variable.index}"
+
+    @cached_property
+    def _column_names(self) -> dict[int, str]:
+        return dict(enumerate(self.names()))  # asking for a missing name would print an error
 
     def values(self, variables: Sequence[Any]) -> Floats | None:
         info = self.model.getInfo()

@@ -195,6 +195,23 @@ class ProgramBuilder:
         """Require `v[result] == v[left] * v[right]`."""
         self._products.append(_flat(result, left, right))
 
+    def include(self, program: Program, copies: int) -> Ints:
+        """Add independent copies of a program's constraints; returns their (copies, columns)."""
+        columns = _numbered(self.n_columns, (copies, program.n_columns))
+        rows = _numbered(self.n_rows, (copies, program.n_rows))
+        self.n_columns += columns.size
+        self.n_rows += rows.size
+        self._column_blocks += program.column_blocks * copies
+        self._row_blocks += program.row_blocks * copies
+        self._columns.append(_spread(columns.shape, program.lower, program.upper, program.integer))
+        switch = np.where(program.switch == ALWAYS, ALWAYS, columns[:, :1] + program.switch)
+        limits = program.row_lower, program.row_upper
+        self._rows.append(_spread(rows.shape, *limits, switch, program.switch_value))
+        matrix = program.matrix.tocoo()
+        self.entries(rows[:, matrix.row], matrix.data, columns[:, matrix.col])
+        self.products(*(columns[:, factor] for factor in program.products.T))
+        return columns
+
     def minimize(
         self, terms: Iterable[Term] = (), *, squares: Iterable[Term] = (), offset: float = 0.0
     ) -> None:

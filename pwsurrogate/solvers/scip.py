@@ -1,8 +1,10 @@
 """The adapter for SCIP."""
 
+import gc
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,20 +12,20 @@ import numpy as np
 from pwsurrogate.core.arrays import Floats
 from pwsurrogate.core.errors import SolverError
 from pwsurrogate.core.extras import require
-from pwsurrogate.solvers.adapter import Adapter, Addition, finite, sparse_rows
-from pwsurrogate.solvers.program import ALWAYS, Features, Program
+from pwsurrogate.solvers.adapter import Adapter, Addition, Linear, finite, sparse_rows
+from pwsurrogate.solvers.program import ALWAYS, Program
 from pwsurrogate.solvers.run import Run, Settings, Solution
+from pwsurrogate.solvers.solve import SOLVERS
 
 scip = require("pyscipopt", extra="scip", purpose="SCIP")
 
 
 class ScipAdapter(Adapter):
-    name = "scip"
-    label = "SCIP"
-    offers = Features(indicators=True, products=True, integer_squares=True)
+    label, offers = SOLVERS["scip"].label, SOLVERS["scip"].offers
 
     def add(self, program: Program, known: Sequence[Any], addition: Addition) -> None:
         model, new = self.model, slice(len(known), None)
+        self._reopen()
         kinds = np.select([program.binary, program.integer], ["B", "I"], "C")[new].tolist()
         names = program.column_names(addition.prefix)[new]
         bounds = program.lower[new].tolist(), program.upper[new].tolist()
@@ -52,8 +54,82 @@ class ScipAdapter(Adapter):
                     row = sign * total <= limit
                     made.append(model.addConsIndicator(row, variables[switch], value, name=side))
 
+    def _reopen(self) -> None:
+        """A model that has been solved takes no changes until its solving data is freed."""
+        if self.model.getStage() != scip.SCIP_STAGE.PROBLEM:
+            self.model.freeTransform()
+
+    def remove(self, addition: Addition) -> None:
+        model = self.model
+        self._reopen()
+        variables, constraints = list(addition.variables), list(addition.constraints)
+        for constraint in addition.constraints:
+            if constraint.getConshdlrName() == "indicator":  # SCIP made a row and a slack for it
+                variables.append(model.getSlackVarIndicator(constraint))
+                constraints.append(model.getLinearConsIndicator(constraint))
+        for constraint, variable in self._uses(variables, constraints):
+            model.delCoefLinear(constraint, variable)
+        for constraint in constraints:
+            model.delCons(constraint)
+        for variable in reversed(variables):
+            model.delVar(variable)
+
+    def _uses(self, variables: list[Any], constraints: list[Any]) -> list[tuple[Any, Any]]:
+        """Where the user's constraints hold these variables. SCIP would leave them dangling."""
+        going = {item.ptr() for item in (*variables, *constraints)}
+        uses = [
+            (constraint, variable)
+            for constraint in self.model.getConss()
+            if constraint.ptr() not in going
+            for variable in self.model.getConsVars(constraint) or ()
+            if variable.ptr() in going
+        ]
+        for constraint, variable in uses:
+            if constraint.getConshdlrName() != "linear":
+                raise SolverError(
+                    f"SCIP cannot take {variable.name} out of the constraint {constraint.name!r}, "
+                    "which is not linear; delete that first with model.delCons"
+                )
+        return uses
+
+    def names(self) -> Iterable[str]:
+        return (variable.name for variable in self.model.getVars())
+
+    def linear(self, item: Any) -> Linear | None:
+        if isinstance(item, scip.Variable):
+            return Linear([item], [1.0])
+        if not isinstance(item, scip.Expr):
+            return None
+        terms = {term: value for term, value in item.terms.items() if value}
+        constant = terms.pop(scip.scip.Term(), 0.0)
+        if any(len(term) > 1 for term in terms):
+            return None
+        return Linear([term[0] for term in terms], list(terms.values()), constant)
+
+    def key(self, variable: Any) -> Hashable | None:
+        # Listing all variables in each of many calls takes quadratic time, so first look in the
+        # model's own table of them. Only the garbage collector shows it.
+        key = variable.ptr()
+        tables = (table for table in gc.get_referents(self.model) if type(table) is dict)
+        return (
+            key
+            if any(table.get(key) is variable for table in tables) or key in self._keys
+            else None
+        )
+
+    @cached_property
+    def _keys(self) -> set[int]:
+        return {variable.ptr() for variable in self.model.getVars()}
+
+    def bounds(self, variables: Sequence[Any]) -> Floats:
+        pairs = [(variable.getLbOriginal(), variable.getUbOriginal()) for variable in variables]
+        return np.reshape(pairs, (-1, 2)).T
+
+    def name(self, variable: Any) -> str:
+        return variable.name
+
     def values(self, variables: Sequence[Any]) -> Floats | None:
-        if not self.model.getNSols():
+        if self.model.getStage() == scip.SCIP_STAGE.PROBLEM or not self.model.getNSols():
             return None
         best = self.model.getBestSol()
         return np.array([best[variable] for variable in variables])

@@ -1,0 +1,59 @@
+"""Where each input can lie: its own bounds, confined to the surrogate's domain."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pwsurrogate.core.box import Box
+from pwsurrogate.core.errors import DomainError, SurrogateWarning
+from pwsurrogate.embedding.expressions import Expressions
+from pwsurrogate.solvers.adapter import Adapter
+
+NAMED = 8  # inputs in one warning
+
+
+class Confinement:
+    """`low` and `high`, of shape (points, inputs). Raises where an input cannot be inside."""
+
+    def __init__(
+        self, adapter: Adapter, variables: Sequence[Any], x: Expressions, domain: Box
+    ) -> None:
+        self._adapter, self._variables, self._x, self._domain = adapter, variables, x, domain
+        low, high = x.interval(adapter.bounds(variables))
+        self.low, self.high = np.clip([low, high], domain.low, domain.high)
+        self._reach = low, high = x.interval(adapter.reach(variables))
+        first, last = domain.rounded_outward()
+        if (apart := np.argwhere((low > last) | (high < first) | (low > high))).size:
+            raise DomainError(
+                f"{self._describe(*apart[0])}, so the model would be infeasible; change it, or "
+                "compile the surrogate over a domain that covers it"
+            )
+        self._beyond = np.argwhere((low < first) | (high > last))
+
+    def warn(self, stacklevel: int) -> None:
+        """Name the inputs whose bounds reach outside the domain."""
+        if count := len(self._beyond):
+            warnings.warn(
+                "inputs are confined to the surrogate's domain: "
+                + "; ".join(self._describe(*where) for where in self._beyond[:NAMED])
+                + f"; and {count - NAMED:,} more" * (count > NAMED)
+                + ". Bound them within it, or compile over a larger domain",
+                SurrogateWarning,
+                stacklevel=stacklevel + 1,
+            )
+
+    def _describe(self, point: int, j: int) -> str:
+        matrix, row = self._x.matrix, point * len(self._domain) + j
+        span = slice(matrix.indptr[row], matrix.indptr[row + 1])
+        names = [self._adapter.name(self._variables[column]) for column in matrix.indices[span]]
+        low, high = (float(end[point, j]) for end in self._reach)
+        if not names:
+            subject = f"the constant {low} is given"
+        elif matrix.data[span].tolist() == [1] and not self._x.constants[point, j]:
+            subject = f"{names[0]} has bounds [{low}, {high}]"
+        else:
+            subject = f"the expression in {', '.join(names[:NAMED])} spans [{low}, {high}]"
+        first, last = self._domain.low[j], self._domain.high[j]
+        return f"{subject} where input {self._domain.labels[j]!r} has the domain [{first}, {last}]"

@@ -1,0 +1,201 @@
+"""One copy of a tree as constraints between p and v (see `Pieces`), in three ways.
+
+All have a binary b_k for each piece, of which one is 1. All cells are closed, so on a cut either
+piece may be chosen.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pwsurrogate.core.arrays import Floats, Ints
+from pwsurrogate.core.basis import recurrence
+from pwsurrogate.embedding.pieces import TOUCHING, Pieces
+from pwsurrogate.solvers.program import Program, ProgramBuilder
+from pwsurrogate.verification.leaf_search import term_ranges
+
+NEGLIGIBLE = 2e-9  # in rows of size 1; HiGHS would drop such entries with a warning
+PAIR_VALUES = 2**22  # (row, piece) pairs that are weighed at once for a big M
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """Row i is `lower[i] <= matrix[i] @ columns <= upper[i]`, if piece `owner[i]` is chosen.
+
+    On piece k the columns lie between `low[k]` and `high[k]`.
+    """
+
+    name: str
+    owner: Ints
+    matrix: Floats
+    lower: Floats
+    upper: Floats
+    columns: Ints
+    low: Floats
+    high: Floats
+
+
+Enforce = Callable[[ProgramBuilder, Conditional, Ints], None]
+
+
+def formulate(pieces: Pieces, formulation: str) -> Program:
+    """A program whose first columns are p, v and b."""
+    builder = ProgramBuilder()
+    p = builder.variables("p", pieces.dimension, lower=0, upper=1)
+    v = builder.variables("v", pieces.n_outputs, lower=-1, upper=1)
+    several = len(pieces) > 1  # else no binary, so that a linear program stays one
+    b = builder.variables("leaf", len(pieces), lower=not several, upper=1, integer=several)
+    builder.rows("one_leaf", (), [(1, b)], lower=1, upper=1)
+    if formulation == "hull":
+        convex_hull(builder, pieces, p, v, b)
+    else:
+        enforce = indicator_rows if formulation == "indicator" and several else big_m_rows
+        switched(builder, pieces, p, v, b, enforce)
+    program = builder.build()
+    matrix = program.matrix.copy()
+    matrix.data[np.abs(matrix.data) < NEGLIGIBLE] = 0
+    matrix.eliminate_zeros()
+    return replace(program, matrix=matrix)
+
+
+def convex_hull(builder: ProgramBuilder, pieces: Pieces, p: Ints, v: Ints, b: Ints) -> None:
+    """Each piece has its own copy w_k >= 0 of the point, which is zero unless it is chosen:
+
+        p = sum_k low_k b_k + (high_k - low_k) w_k,    A_k w_k <= c_k b_k,
+        v = sum_k (constant_k b_k + slopes_k (2 w_k - b_k)) + curve.
+
+    For affine leaves there is no curve, and the relaxation is the convex hull of the graph.
+    """
+    size = pieces.high - pieces.low
+    w = builder.variables("w", size.shape, lower=0, upper=1)
+    point = [(-1, p), (pieces.low.T, b), (size.T, w.T)]
+    builder.rows("point", pieces.dimension, point, lower=0, upper=0)
+    confine_copies(builder, pieces, w, b)
+    levels = pieces.coefficients[:, :, 0] - pieces.slopes.sum(axis=2)
+    value = [(-1, v), (levels.T, b), (2 * pieces.slopes.transpose(1, 0, 2), w[None])]
+    if pieces.degree > 1:
+        terms = monomial_columns(builder, pieces)
+        z = terms[: pieces.dimension]
+        builder.rows("frame", len(z), [(-1, z), (2, w.T)], lower=1, upper=1)
+        value.append((1, curve_columns(builder, pieces, terms[len(z) :], b)))
+        bracket(builder, "range", v, pieces.lowest, pieces.highest, b)
+    builder.rows("value", pieces.n_outputs, value, lower=0, upper=0)
+
+
+def confine_copies(builder: ProgramBuilder, pieces: Pieces, w: Ints, b: Ints) -> None:
+    """A_k w_k <= c_k b_k, for the facets and the sub-box's upper faces, unless w_k >= 0 says so."""
+    at_face, axis = np.nonzero(pieces.high >= 1 - TOUCHING)
+    owner = np.append(pieces.owner, at_face)
+    normals = np.vstack([pieces.normals, np.eye(pieces.dimension)[axis]])
+    offsets = np.append(pieces.offsets, np.ones(len(axis))) - (normals * pieces.low[owner]).sum(1)
+    normals = normals * (pieces.high - pieces.low)[owner]
+    needed = (normals > 0).any(axis=1) | (offsets < -TOUCHING)
+    owner, sizes = owner[needed], np.abs(normals[needed]).sum(axis=1)
+    terms = [(normals[needed] / sizes[:, None], w[owner]), (-offsets[needed] / sizes, b[owner])]
+    builder.rows("cell", len(owner), terms, upper=0)
+
+
+def curve_columns(builder: ProgramBuilder, pieces: Pieces, terms: Ints, b: Ints) -> Ints:
+    """b_k = 1 implies curve = piece k's terms of degree 2 and more. Their ranges make M small."""
+    coefficients = pieces.coefficients[:, :, -len(terms) :]
+    floors = term_ranges(pieces.dimension, pieces.degree)[-len(terms) :]
+    low = np.minimum(coefficients, coefficients * floors).sum(axis=2)
+    high = np.maximum(coefficients, coefficients * floors).sum(axis=2)
+    curve = builder.variables("curve", pieces.n_outputs, lower=low.min(0), upper=high.max(0))
+    rows = equations("curved", (curve, low, high), coefficients, (terms, floors, 1.0), 0 * low)
+    big_m_rows(builder, rows, b)
+    bracket(builder, "curve_range", curve, low, high, b)
+    return curve
+
+
+def switched(
+    builder: ProgramBuilder, pieces: Pieces, p: Ints, v: Ints, b: Ints, enforce: Enforce
+) -> None:
+    """b_k = 1 implies that p lies in cell k and that v is piece k's polynomial.
+
+    Affine leaves are written in p. Others share the monomials of one z, which the chosen piece
+    ties to p in its own frame: monomials of p itself would lose every digit on a small cell.
+    """
+    inputs, outputs = (p, pieces.low, pieces.high), (v, pieces.lowest, pieces.highest)
+    unlimited = np.full(len(pieces.owner), -np.inf)
+    cells = Conditional("cell", pieces.owner, pieces.normals, unlimited, pieces.offsets, *inputs)
+    enforce(builder, cells, b)
+    centre, half = (pieces.low + pieces.high) / 2, (pieces.high - pieces.low) / 2
+    constants = pieces.coefficients[:, :, 0]
+    if pieces.degree == 1:
+        slopes = pieces.slopes / half[:, None]
+        constants = constants - (slopes * centre[:, None]).sum(axis=2)
+        enforce(builder, equations("value", outputs, slopes, inputs, constants), b)
+    else:
+        terms = monomial_columns(builder, pieces)
+        z, stretch = terms[: pieces.dimension], half[:, None] * np.eye(pieces.dimension)
+        enforce(builder, equations("frame", inputs, stretch, (z, -1.0, 1.0), centre), b)
+        monomials = (terms, term_ranges(pieces.dimension, pieces.degree)[1:], 1.0)
+        higher = pieces.coefficients[:, :, 1:]
+        enforce(builder, equations("value", outputs, higher, monomials, constants), b)
+    bracket(builder, "box", *inputs, b)
+    bracket(builder, "range", *outputs, b)
+
+
+def monomial_columns(builder: ProgramBuilder, pieces: Pieces) -> Ints:
+    """z and its monomials, without the constant. Each is an earlier one times some z_j."""
+    floors = term_ranges(pieces.dimension, pieces.degree)[1:]
+    terms = builder.variables("term", len(floors), lower=floors, upper=1)
+    earlier, axis = recurrence(pieces.dimension, pieces.degree)[1 + pieces.dimension :].T
+    builder.products(terms[pieces.dimension :], terms[earlier - 1], terms[axis])
+    return terms
+
+
+Bounded = tuple[Ints, Floats | float, Floats | float]  # columns, and their bounds on each piece
+
+
+def equations(
+    name: str, left: Bounded, factors: Floats, right: Bounded, constants: Floats
+) -> Conditional:
+    """For each piece k: left = factors[k] @ right + constants[k]."""
+    n, count = constants.shape
+    matrix = np.concatenate([np.broadcast_to(np.eye(count), (n, count, count)), -factors], axis=2)
+    low, high = (
+        np.hstack([np.broadcast_to(part[end], (n, len(part[0]))) for part in (left, right)])
+        for end in (1, 2)
+    )
+    owner, limits, columns = np.arange(n).repeat(count), constants.ravel(), np.r_[left[0], right[0]]
+    return Conditional(
+        name, owner, matrix.reshape(n * count, -1), limits, limits, columns, low, high
+    )
+
+
+def bracket(
+    builder: ProgramBuilder, name: str, columns: Ints, low: Floats, high: Floats, b: Ints
+) -> None:
+    """sum_k low_k b_k <= columns <= sum_k high_k b_k: implied, but not in the relaxation."""
+    builder.rows(name, len(columns), [(1, columns), (-low.T, b)], lower=0)
+    builder.rows(name, len(columns), [(1, columns), (-high.T, b)], upper=0)
+
+
+def indicator_rows(builder: ProgramBuilder, rows: Conditional, b: Ints) -> None:
+    """b_k = 1 -> row, left to the solver."""
+    terms, limits = [(rows.matrix, rows.columns)], {"lower": rows.lower, "upper": rows.upper}
+    builder.rows(rows.name, len(rows.owner), terms, **limits, only_if=b[rows.owner])
+
+
+def big_m_rows(builder: ProgramBuilder, rows: Conditional, b: Ints) -> None:
+    """row <= limit + M (1 - b_k), where M is the most that the row exceeds it on another piece."""
+    for sign, limits in ((1.0, rows.upper), (-1.0, -rows.lower)):
+        kept = np.isfinite(limits)
+        owner, matrix, limits = rows.owner[kept], sign * rows.matrix[kept], limits[kept]
+        m = np.maximum(_highest_elsewhere(matrix, owner, rows.low, rows.high) - limits, 0)
+        terms = [(matrix, rows.columns), (m, b[owner])]
+        builder.rows(rows.name, len(owner), terms, upper=limits + m)
+
+
+def _highest_elsewhere(matrix: Floats, owner: Ints, low: Floats, high: Floats) -> Floats:
+    highest = np.empty(len(owner))
+    size = max(PAIR_VALUES // len(low), 1)
+    for first in range(0, len(owner), size):
+        part = slice(first, first + size)
+        heights = np.maximum(matrix[part], 0) @ high.T + np.minimum(matrix[part], 0) @ low.T
+        heights[np.arange(len(heights)), owner[part]] = -np.inf
+        highest[part] = heights.max(axis=1)
+    return highest
