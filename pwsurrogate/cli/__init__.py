@@ -1,13 +1,13 @@
 """The command line. A command imports what it needs when it runs, so that `--help` is quick."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated
 
 import typer
 
 from pwsurrogate import __version__
 from pwsurrogate.cli import building, demo, proving, using
-from pwsurrogate.cli.command import as_command
+from pwsurrogate.cli.command import Outcome, as_command
 
 app = typer.Typer(
     add_completion=False,
@@ -19,7 +19,7 @@ app = typer.Typer(
     "not proven (files are still written).",
 )
 
-for _name, _function in {
+COMMANDS: dict[str, Callable[..., Outcome]] = {
     "compile": building.compile_model,
     "fit": building.fit_table,
     "export": using.export,
@@ -29,7 +29,8 @@ for _name, _function in {
     "certify": proving.certify,
     "verify": proving.verify,
     "demo": demo.demo,
-}.items():
+}
+for _name, _function in COMMANDS.items():
     app.command(_name)(as_command(_function))
 
 

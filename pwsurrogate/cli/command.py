@@ -17,6 +17,7 @@ from typing import Annotated, Any
 import typer
 
 from pwsurrogate.core.errors import SurrogateError, SurrogateWarning
+from pwsurrogate.core.printing import printable
 
 
 class Exit(IntEnum):
@@ -107,7 +108,6 @@ def _explain(error: BaseException) -> str:
 
 
 def _say(label: str, message: str) -> None:
-    from pwsurrogate.reporting.findings import printable
 
     print(f"{label}:", "\n".join(map(printable, message.splitlines())), file=sys.stderr)
 

@@ -36,7 +36,7 @@ def demo(
 
     Prints the size, the error and the speed-up. Needs the torch extra.
     """
-    from pwsurrogate.reporting.progress import progress_bar
+    from pwsurrogate.core.progress import progress_bar
 
     require("torch", extra="torch", purpose="the demo").set_num_threads(1)
     if steps < 1:

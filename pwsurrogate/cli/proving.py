@@ -1,7 +1,9 @@
 """The commands that prove something: `certify` and `verify`."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import pwsurrogate as pws
 from pwsurrogate.cli.command import Exit, Outcome, plain
@@ -11,13 +13,19 @@ from pwsurrogate.cli.flags import (
     ModelFlags,
     RunFlags,
     SurrogateFile,
-    Threads,
-    TimeLimit,
     argument,
     given,
     option,
 )
 from pwsurrogate.cli.results import Destinations, check_output, describe, written
+
+
+@contextmanager
+def _proof_options(run: RunFlags) -> Iterator[dict[str, Any]]:
+    from pwsurrogate.core.progress import progress_bar
+
+    with run.options() as options, progress_bar(run.progress) as show:
+        yield options | {"progress": show or False}
 
 
 def certify(
@@ -41,15 +49,14 @@ def certify(
     where the time ran out. The bound is valid and stored all the same.
     """
     from pwsurrogate.reporting.findings import judge
-    from pwsurrogate.reporting.progress import progress_bar
     from pwsurrogate.reporting.text import certificate_summary
 
     s = pws.load(surrogate)
     check_output(output or surrogate, (".pws",), [model])
     output = output or surrogate
     options = given(gap=gap) | loading.options()
-    with run.options() as running, progress_bar(running.pop("progress", None)) as progress:
-        proof = pws.certify(s, model, progress=progress, **options, **running)
+    with _proof_options(run) as running:
+        proof = pws.certify(s, model, **options, **running)
     if not _is_as_tight(s.certificate, proof):
         s = s.with_certificate(proof)
     Destinations([output], ExportFlags()).write_or_rescue(s)
@@ -75,9 +82,8 @@ def verify(
     surrogate: Annotated[
         Path | None, option("FILE", "A certified .pws file to decide from, where it can.")
     ] = None,
-    time_limit: TimeLimit = None,
-    threads: Threads = None,
     *,
+    run: RunFlags,
     loading: ModelFlags,
 ) -> Outcome:
     """Decide a VNN-LIB property of a network.
@@ -87,7 +93,7 @@ def verify(
     from pwsurrogate.reporting.text import verdict_summary
 
     s = None if surrogate is None else pws.load(surrogate)
-    options = given(surrogate=s, time_limit=time_limit, threads=threads) | loading.options()
-    verdict = pws.verify(model, property_file, **options)
+    with _proof_options(run) as running:
+        verdict = pws.verify(model, property_file, surrogate=s, **loading.options(), **running)
     code = Exit.DONE if verdict.status == "holds" else Exit.UNMET
     return Outcome(verdict_summary(verdict), plain(verdict), code)

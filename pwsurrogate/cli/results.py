@@ -11,6 +11,7 @@ from pwsurrogate.cli.command import Exit, Outcome, plain
 from pwsurrogate.cli.flags import ExportFlags
 from pwsurrogate.core.errors import FileError, InputError, SurrogateError
 from pwsurrogate.core.files import PathLike
+from pwsurrogate.core.printing import printable
 
 if TYPE_CHECKING:
     from pwsurrogate.surrogate import Surrogate
@@ -94,7 +95,6 @@ def describe(s: "Surrogate") -> dict[str, Any]:
 
 
 def written(paths: Sequence[Path]) -> str:
-    from pwsurrogate.reporting.findings import printable
 
     if not paths:
         return "Nothing was written; -o names a file."

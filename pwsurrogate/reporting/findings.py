@@ -9,6 +9,7 @@ import numpy as np
 from pwsurrogate.core.arrays import Floats
 from pwsurrogate.core.box import Box
 from pwsurrogate.core.piecewise import Piecewise
+from pwsurrogate.core.printing import printable
 from pwsurrogate.core.report import MipReport
 
 
@@ -182,12 +183,3 @@ def exact(value: float) -> str:
 
 def point(x: Floats) -> str:
     return "(" + ", ".join(map(exact, x)) + ")"
-
-
-def shortened(text: str, most: int) -> str:
-    return text if len(text) <= most else text[: most - 1] + "…"
-
-
-def printable(name: str) -> str:
-    """A user's text with its control characters spelled out, so that it cannot steer a display."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in name)

@@ -7,6 +7,7 @@ from typing import Any
 
 from pwsurrogate.core.files import PathLike, write_bytes
 from pwsurrogate.core.piecewise import Piecewise
+from pwsurrogate.core.printing import printable
 from pwsurrogate.reporting import findings, svg
 from pwsurrogate.reporting.scene import compose, source_behind
 from pwsurrogate.reporting.slices import choose_slice
@@ -117,7 +118,7 @@ def _size(s: Piecewise) -> str:
         "leaves": f"{s.n_leaves:,}",
         "degree": findings.degrees(s),
         "depth": str(s.depth),
-        "method": findings.printable(s.report.method),
+        "method": printable(s.report.method),
     }
     tiles = [f"<div><dt>{name}</dt><dd>{escape(text)}</dd></div>" for name, text in figures.items()]
     return f"<dl>{''.join(tiles)}</dl>" + _paragraph(f"{findings.shape(s)}, over this domain:")
@@ -136,7 +137,7 @@ def _pictures(s: Piecewise, source: Source | None) -> str:
 
 def _picture(s: Piecewise, output: int, source: Source | None) -> str:
     scene = compose(choose_slice(s, output), output, source)
-    name = f"<b>{escape(findings.printable(s.output_names[output]))}</b> " * (s.n_outputs > 1)
+    name = f"<b>{escape(printable(s.output_names[output]))}</b> " * (s.n_outputs > 1)
     caption = name + escape(scene.caption)
     caption = caption and f"<figcaption>{caption}</figcaption>"
     return f'<figure>{caption}<div class="panels">{"".join(svg.draw(scene))}</div></figure>'
@@ -148,4 +149,4 @@ def _certificate(s: Piecewise, outputs: list[int]) -> str:
         return scope + _paragraph("The command pwsurrogate certify proves a bound.", "aside")
     subject = f"Proven for the network with the hash {s.certificate.network_hash}."
     table = _table(findings.certificate_table(s, outputs))
-    return scope + table + _paragraph(findings.printable(subject), "aside")
+    return scope + table + _paragraph(printable(subject), "aside")

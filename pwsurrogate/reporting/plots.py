@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from pwsurrogate.core.extras import require
 from pwsurrogate.core.piecewise import Piecewise
-from pwsurrogate.reporting.findings import shortened
+from pwsurrogate.core.printing import shortened
 from pwsurrogate.reporting.scene import CELL_COLOURS, Panel, Scale, Scene, compose, source_behind
 from pwsurrogate.reporting.slices import choose_slice, position
 

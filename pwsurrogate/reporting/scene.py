@@ -9,7 +9,8 @@ import numpy as np
 from pwsurrogate.core.arrays import Floats
 from pwsurrogate.core.errors import ModelError
 from pwsurrogate.core.piecewise import Piecewise
-from pwsurrogate.reporting.findings import counted, exact, number, printable
+from pwsurrogate.core.printing import printable
+from pwsurrogate.reporting.findings import counted, exact, number
 from pwsurrogate.reporting.slices import Slice
 from pwsurrogate.sources.source import Source
 

@@ -11,7 +11,8 @@ from pwsurrogate.core.arrays import Floats
 from pwsurrogate.core.errors import DomainError, InputError
 from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.core.polytope import Polytope
-from pwsurrogate.reporting.findings import exact, printable
+from pwsurrogate.core.printing import printable
+from pwsurrogate.reporting.findings import exact
 from pwsurrogate.sources.sheet import find_names
 
 MAX_OUTLINED_CELLS = 3000  # more outlines would blacken the picture

@@ -1,9 +1,14 @@
 """A surrogate in plain text."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from pwsurrogate.core.piecewise import Piecewise
+from pwsurrogate.core.printing import printable
 from pwsurrogate.reporting import findings
+
+if TYPE_CHECKING:
+    from pwsurrogate.verification.verify import Verdict
 
 SHOWN_OUTPUTS = 8
 
@@ -35,6 +40,15 @@ def certificate_summary(s: Piecewise) -> str:
     """What is proven of each output."""
     table = aligned(findings.certificate_table(s, list(range(s.n_outputs))))
     return f"Certificate: {findings.proof_scope(s)}\n{table}"
+
+
+def verdict_summary(verdict: "Verdict") -> str:
+    """The status on a line of its own, then what it rests on."""
+    lines = [verdict.status, printable(verdict.evidence)]
+    if verdict.counterexample is not None and verdict.outputs is not None:
+        lines.append(f"Counterexample: {findings.point(verdict.counterexample)}")
+        lines.append(f"The model gives: {findings.point(verdict.outputs)}")
+    return "\n".join(lines)
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> str:

@@ -5,12 +5,13 @@ import io
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
 from pwsurrogate.core.arrays import Floats
 from pwsurrogate.core.files import PathLike, replacing
-from pwsurrogate.reporting.findings import printable
+from pwsurrogate.core.printing import printable
 
 ROWS_AT_ONCE = 10_000
 
@@ -22,7 +23,9 @@ def csv_lines(names: Sequence[str], values: Floats) -> Iterator[str]:
     header = io.StringIO()
     cells = [_as_text(name) for name in names]
     # A spreadsheet may split at semicolons instead, so a name that has one stays in quotes.
-    quoting = csv.QUOTE_ALL if any(";" in cell for cell in cells) else csv.QUOTE_MINIMAL
+    quoting: Literal[0, 1] = (
+        csv.QUOTE_ALL if any(";" in cell for cell in cells) else csv.QUOTE_MINIMAL
+    )
     csv.writer(header, lineterminator="\n", quoting=quoting).writerow(cells)
     yield header.getvalue()
     for start in range(0, len(values), ROWS_AT_ONCE):

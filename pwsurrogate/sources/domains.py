@@ -43,7 +43,7 @@ def read_domain(
         box = parse_domain(domain)
     elif (suffix := Path(domain).suffix.lower()) == ".json":
         box = _from_json(read_text(domain, dialect.encoding if dialect else None), str(domain))
-    elif suffix == ".vnnlib" or os.fspath(domain).lower().endswith(".vnnlib.gz"):
+    elif suffix == ".vnnlib":
         from pwsurrogate.sources.vnnlib import read_property
 
         box = read_property(domain).hull()
@@ -81,7 +81,7 @@ def parse_domain(text: str) -> Box:
         pairs.append((bounds[0], bounds[-1]))
     if any(names) and not all(names):
         raise DomainError(f"name every input of the domain or none; {advice}")
-    low, high = np.transpose(pairs)
+    low, high = np.array(pairs, np.float64).T
     return Box(low, high, tuple(names) if all(names) else None)
 
 

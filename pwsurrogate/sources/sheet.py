@@ -11,6 +11,7 @@ import numpy as np
 
 from pwsurrogate.core.arrays import Floats
 from pwsurrogate.core.errors import InputError, SurrogateWarning
+from pwsurrogate.core.printing import shortened
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,7 @@ def listed(names: Sequence[str], most: int = 12) -> str:
 
 
 def quoted(text: str, most: int = 60) -> str:
-    return repr(text if len(text) <= most else text[:most] + "...")
+    return repr(shortened(text, most))
 
 
 def sheet_of(values: Any, origin: str) -> Sheet:

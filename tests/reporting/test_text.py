@@ -1,5 +1,3 @@
-import io
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +5,6 @@ import pytest
 
 from pwsurrogate import Certificate, MipReport
 from pwsurrogate.reporting.findings import judge, upper_bound
-from pwsurrogate.reporting.progress import progress_bar
 from pwsurrogate.reporting.text import details
 from tests.factories import random_surrogate
 
@@ -69,27 +66,3 @@ def test_the_summary_stays_short_and_shows_the_worst_output():
 def test_a_name_cannot_steer_the_terminal():
     text = details(replace(judged(1), output_names=("a\x1b[2J\nTolerance proven\u202e",)))
     assert "a\\x1b[2J\\nTolerance proven\\u202e" in text
-
-
-class Terminal(io.StringIO):
-    def isatty(self):
-        return True
-
-
-def test_progress_is_off_in_a_pipe_unless_asked_for(capsys):
-    for enabled in (None, False):
-        with progress_bar(enabled) as show:
-            assert show is None
-    with progress_bar(True) as show:
-        show("growing", 0.25)
-        show("too soon for another line", None)
-    assert capsys.readouterr() == ("", "[0 s, 25%] growing\n")
-
-
-def test_the_bar_in_a_terminal_takes_no_markup(monkeypatch):
-    monkeypatch.setattr(sys, "stderr", terminal := Terminal())
-    monkeypatch.setenv("TERM", "xterm")
-    with progress_bar(None) as show:
-        show("sampling", None)
-        show("[/bold] [red]:smile:", 0.5)
-    assert "[/bold] [red]:smile:" in terminal.getvalue()

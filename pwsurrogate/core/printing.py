@@ -1,0 +1,10 @@
+"""Users' names and paths on their way to a display."""
+
+
+def printable(name: str) -> str:
+    """The text with its control characters spelled out, so that it cannot steer a display."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in name)
+
+
+def shortened(text: str, most: int) -> str:
+    return text if len(text) <= most else text[: most - 1] + "…"

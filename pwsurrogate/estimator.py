@@ -1,0 +1,131 @@
+"""`fit` behind scikit-learn's interface."""
+
+import numbers
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pwsurrogate.compiler import fit
+from pwsurrogate.core.arrays import Floats, Ints
+from pwsurrogate.core.extras import require
+from pwsurrogate.core.job import available_cores
+from pwsurrogate.core.outside import check_outside
+from pwsurrogate.sources.tables import as_table
+
+require("sklearn", extra="sklearn", purpose="PiecewiseRegressor")
+
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin  # noqa: E402
+from sklearn.utils import check_random_state  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+
+class PiecewiseRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """A regression tree with hyperplane cuts and a polynomial in each leaf.
+
+    Parameters
+    ----------
+    max_leaves, depth, degree, splits, loss, min_leaf, leaf_penalty, tol, atol, method, solver, \
+time_limit
+        As for `pws.fit`; None leaves its default.
+    domain : optional
+        The surrogate's box, as for `pws.fit`. By default the range of the training data.
+    outside : {"extrapolate", "clip", "nan", "raise"}
+        What `predict` gives outside the box.
+    random_state : int, RandomState or None
+    n_jobs : int or None
+        Threads. None means one, and -1 all cores.
+
+    Attributes
+    ----------
+    surrogate_ : Surrogate
+        The fitted tree, to export, embed or plot.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str
+        Where the training data had names.
+    """
+
+    def __init__(
+        self,
+        *,
+        max_leaves: int | None = 8,
+        depth: int | None = None,
+        degree: int | str = 1,
+        splits: str = "oblique",
+        loss: str | None = None,
+        min_leaf: int | None = None,
+        leaf_penalty: float | str | None = None,
+        tol: float | None = None,
+        atol: Any = None,
+        method: str = "search",
+        solver: str | None = None,
+        time_limit: float | None = None,
+        domain: Any = None,
+        outside: str = "extrapolate",
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.max_leaves = max_leaves
+        self.depth = depth
+        self.degree = degree
+        self.splits = splits
+        self.loss = loss
+        self.min_leaf = min_leaf
+        self.leaf_penalty = leaf_penalty
+        self.tol = tol
+        self.atol = atol
+        self.method = method
+        self.solver = solver
+        self.time_limit = time_limit
+        self.domain = domain
+        self.outside = outside
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    def fit(self, X: Any, y: Any) -> "PiecewiseRegressor":
+        """Fit (n, features) samples to (n,) or (n, outputs) targets."""
+        options = {name: v for name, v in self.get_params(deep=False).items() if v is not None}
+        for name in ("domain", "outside", "random_state", "n_jobs"):
+            options.pop(name, None)
+        check_outside(self.outside)
+        x, targets = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
+        table = as_table(x, y if hasattr(y, "iloc") else targets)
+        if hasattr(self, "feature_names_in_"):
+            table = replace(table, input_names=tuple(self.feature_names_in_))
+        self.surrogate_ = fit(
+            table,
+            None,
+            self.domain,
+            seed=self._seed(),
+            threads=self._threads(),
+            progress=False,
+            **options,
+        )
+        # A domain with names sets the order of the surrogate's inputs.
+        self._columns = table.columns_of(self.surrogate_.domain.names)
+        self._target_shape = targets.shape[1:]
+        return self
+
+    def predict(self, X: Any) -> Floats:
+        """(n,) or (n, outputs) values, as the targets were shaped."""
+        x = self._points(X)
+        y = self.surrogate_(x, outside=self.outside, threads=self._threads())
+        return y.reshape(len(x), *self._target_shape)
+
+    def apply(self, X: Any) -> Ints:
+        """Each sample's index into `surrogate_.leaves`."""
+        x = self._points(X)
+        return self.surrogate_.apply(x, outside=self.outside)
+
+    def _points(self, X: Any) -> Floats:
+        check_is_fitted(self, "surrogate_")
+        return validate_data(self, X, dtype=np.float64, reset=False)[:, self._columns]
+
+    def _seed(self) -> int:
+        if isinstance(self.random_state, numbers.Integral):
+            return int(self.random_state)
+        return int(check_random_state(self.random_state).randint(2**31 - 1))
+
+    def _threads(self) -> int:
+        jobs = 1 if self.n_jobs is None else self.n_jobs
+        return max(available_cores() + 1 + jobs, 1) if jobs < 0 else jobs
