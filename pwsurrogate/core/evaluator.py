@@ -27,14 +27,13 @@ from pwsurrogate.core.points import as_points
 from pwsurrogate.core.routing import grid_routing, plain_routing
 from pwsurrogate.core.tree import Tree
 
-MAX_TILES = 2**14
+MAX_TILES = 2**16
 SMALL_BATCH = 16  # below this the general kernel is the quicker one
 WARM_UP_POINTS = 20_000  # the specialised kernel is compiled once a surrogate has seen so many
 POINTS_PER_THREAD = 100_000
 JACOBIAN_VALUES = 2**21  # coefficients that are gathered at once
 
 _FLOAT64, _FLOAT32 = np.dtype(np.float64), np.dtype(np.float32)
-_MODE = {outside: k for k, outside in enumerate(MODES)}
 
 
 class Evaluator:
@@ -55,18 +54,18 @@ class Evaluator:
 
     def values(self, x: Any, outside: str = "raise", threads: int | None = None) -> Floats:
         """(n, inputs) to (n, outputs); one point to (outputs,)."""
-        # One point costs little but Python's overhead, so it skips all that it can. A point that
-        # is not accepted takes the long way too, which knows what to say.
-        if type(x) is ndarray and x.shape == self._point_shape and x.dtype is _FLOAT64:
-            y = empty(self._outputs)
-            plain = (threads is None or threads == 1) and outside in MODES
-            if plain and not self._general(x, self._table, _MODE[outside], y):
-                return y
-        elif type(x) is ndarray and x.shape == self._row_shape:
-            return self.values(x[0], outside, threads)[None]
-        elif type(x) is ndarray and x.shape == self._point_shape and x.dtype is _FLOAT32:
-            return self.values(x.astype(_FLOAT64), outside, threads)
-        elif type(x) in (list, tuple) and len(x) == self._inputs and {*map(type, x)} == {float}:
+        # One point costs little but Python's overhead, so it skips all that it can. Inside the
+        # domain all modes agree; a point outside takes the long way, which knows what to say.
+        kind = type(x)
+        if kind is ndarray and (threads is None or threads == 1) and outside in MODES:
+            shape = x.shape
+            point = x if shape == self._point_shape else x[0] if shape == self._row_shape else None
+            if point is not None and (x.dtype is _FLOAT64 or x.dtype is _FLOAT32):
+                y = empty(self._outputs)
+                exact = point if x.dtype is _FLOAT64 else point.astype(_FLOAT64)
+                if not self._general(exact, self._table, 0, y):
+                    return y if point is x else y[None]
+        elif kind in (list, tuple) and len(x) == self._inputs and {*map(type, x)} == {float}:
             return self.values(np.array(x), outside, threads)
         check_outside(outside)
         points, single = as_points(x, self._domain)
@@ -140,7 +139,7 @@ class Evaluator:
         return y
 
     def _run_general(self, points: Floats, outside: str, y: Floats) -> int:
-        return self._general(points.ravel(), self._table, _MODE[outside], y.ravel())
+        return self._general(points.ravel(), self._table, MODES.index(outside), y.ravel())
 
     def _run_specialised(self, points: Floats, outside: str, y: Floats, workers: int) -> int:
         run, routing = self._specialised

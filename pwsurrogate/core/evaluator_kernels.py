@@ -43,9 +43,10 @@ def _array(dtype: Any, ndim: int, readonly: bool = True) -> Any:
     return types.Array(dtype, ndim, "C", readonly=readonly)
 
 
-def _compiled(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+def _compiled(function: Callable[..., Any], *arguments: Any, **options: Any) -> Callable[..., Any]:
     """The entry point for these argument types. It is quick because it does not check them."""
     dispatcher: Any = kernel(function)
+    dispatcher.targetoptions.update(options)
     return dispatcher.compile(arguments)
 
 
@@ -130,7 +131,9 @@ def _evaluate_points(x: Any, table: Any, mode: int, y: Any) -> int:
 def point_kernel() -> Callable[..., int]:
     """The kernel for any tree, one point after another, down a plain routing."""
     x, table = types.Array(types.float64, 1, "A", readonly=True), _array(types.float64, 1)
-    return _compiled(_evaluate_points, x, table, types.int64, _array(types.float64, 1, False))
+    y = _array(types.float64, 1, readonly=False)
+    # It allocates nothing, so it needs no reference counts, which cost a third of a call.
+    return _compiled(_evaluate_points, x, table, types.int64, y, _nrt=False)
 
 
 def _emit_transpose(builder: Any, rows: list[Any]) -> list[Any]:

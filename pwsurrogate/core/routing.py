@@ -13,7 +13,7 @@ from pwsurrogate.core.arrays import Floats, Ints
 from pwsurrogate.core.tree import Tree
 
 OVERLAP = 2e-6  # tiles reach this far beyond their edges: more than float32 moves a point
-TILES_PER_LEAF = 256
+TILES_PER_CUT = 512
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def plain_routing(tree: Tree) -> Routing:
 
 def grid_routing(tree: Tree, max_tiles: int) -> Routing:
     """The finest grid of at most `max_tiles` whose trees stay small; else the plain tree."""
-    tiles = min(max_tiles, TILES_PER_LEAF * tree.n_cuts)
+    tiles = min(max_tiles, TILES_PER_CUT * tree.n_cuts)
     side = int(tiles ** (1 / tree.dimension) + 1e-9) if tree.dimension else 1
     while side > 1:
         # Where most cuts cross most tiles, as oblique ones do in many dimensions, give up early.

@@ -6,136 +6,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from pwsurrogate.core.basis import exponents
 from pwsurrogate.core.files import PathLike, write_bytes
-from pwsurrogate.core.horner import horner, horner_scheme
+from pwsurrogate.core.horner import Scheme, horner, horner_scheme
 from pwsurrogate.core.outside import check_outside
 from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.core.routing import Routing
+from pwsurrogate.export import c_template
 from pwsurrogate.export.c_names import check_function_name, quoted
 from pwsurrogate.export.precision import choose_precision, float_dtype
 from pwsurrogate.export.source_text import describe, wrap
-from pwsurrogate.export.tables import Tables, make_tables, routing_for, smallest_index
+from pwsurrogate.export.tables import Reals, Tables, make_tables, routing_for, smallest_index
 
 MAX_TILES = 2**14
-STACK_BYTES = 4096  # about what the batch form may use
+STACK_BYTES = 10_000  # the most that the batch form may use
+MAX_PADDING = 1.25  # of a polynomial's coefficients, for the sake of splitting it in halves
 C_TYPES = {"float64": "double", "float32": "float"}
-
-PROGRAM = Template("""\
-/*
-$comment
- */
-
-#include <math.h> /* only for its macros */
-#include <stddef.h>
-#include <stdint.h>
-
-#ifdef __cplusplus
-extern "C" {
-#endif
-/* One point x[$inputs] to y[$outputs].$status_note */
-$status $name(const $io *x, $io *y);
-/* n points, one after another, as x[n][$inputs] to y[n][$outputs].$count_note */
-$count ${name}_batch(const $io *x, $io *y, size_t n);
-#ifdef __cplusplus
-}
-#endif
-
-$tables
-
-/* Map x to u, where the domain is [-1, 1] along each free input. 0 if x is to get NaN. */
-static inline int ${name}_admit(const $io *x, $real *u)
-{
-    int accepted = 1;
-$admit
-    return accepted;
-}
-
-/* The first node for u: the leaf that fills its tile, or the first cut that crosses the tile. */
-static inline size_t ${name}_start(const $real *u)
-{
-$start
-}
-
-/* The child of a cut on the side of u. */
-static inline size_t ${name}_step(size_t node, const $real *u)
-{
-    const $real *plane = ${name}_planes[node - $leaves];
-$height
-    return (size_t)${name}_children[node - $leaves][height > plane[$dimension]];
-}
-
-/* Horner's scheme about the leaf's centre. */
-static inline void ${name}_polynomial(size_t leaf, const $real *u, $io *y)
-{
-    const $real *centre = ${name}_leaves[leaf];
-$offsets
-    for (int o = 0; o < $outputs; o++) {
-        const $real *c = centre + $dimension + o;
-$horner
-    }
-}
-
-static inline void ${name}_reject($io *y)
-{
-    for (int o = 0; o < $outputs; o++) y[o] = NAN;
-}
-
-$status $name(const $io *x, $io *y)
-{
-    $real u[$width];
-    const int accepted = ${name}_admit(x, u);
-    size_t node = ${name}_start(u);
-    while (node >= $leaves) node = ${name}_step(node, u);
-    ${name}_polynomial(node, u, y);
-    if (!accepted) ${name}_reject(y);$return_status
-}
-
-/* A block of points goes through each stage together, so no branch depends on a point's leaf. */
-$count ${name}_batch(const $io *x, $io *y, size_t n)
-{$declare_count
-    while (n > 0) {
-        const size_t count = n < $block ? n : $block;
-        $real u[$block][$width];
-        uint32_t node[$block];
-        uint8_t waiting[$block], rejected[$block];
-        size_t walking = 0, strays = 0;
-        for (size_t i = 0; i < count; i++) {
-            if (!${name}_admit(x + i * $inputs, u[i])) rejected[strays++] = (uint8_t)i;
-            node[i] = (uint32_t)${name}_start(u[i]);
-            waiting[walking] = (uint8_t)i;
-            walking += node[i] >= $leaves;
-        }
-        while (walking > 0) {
-            size_t still = 0;
-            for (size_t k = 0; k < walking; k++) {
-                const uint8_t i = waiting[k];
-                node[i] = (uint32_t)${name}_step(node[i], u[i]);
-                waiting[still] = i;
-                still += node[i] >= $leaves;
-            }
-            walking = still;
-        }
-        for (size_t i = 0; i < count; i++) ${name}_polynomial(node[i], u[i], y + i * $outputs);
-        for (size_t k = 0; k < strays; k++) ${name}_reject(y + (size_t)rejected[k] * $outputs);$add_count
-        x += count * $inputs;
-        y += count * $outputs;
-        n -= count;
-    }$return_count
-}
-""")
-
-# C has no exceptions, so "raise" is a status that the caller must test.
-WITH_STATUS = {
-    "status": "int",
-    "status_note": " Returns 1 for a point outside the domain, else 0.",
-    "return_status": "\n    return !accepted;",
-    "count": "size_t",
-    "count_note": " Returns how many are outside the domain.",
-    "declare_count": "\n    size_t outside = 0;",
-    "add_count": "\n        outside += strays;",
-    "return_count": "\n    return outside;",
-}
-WITHOUT_STATUS = {**dict.fromkeys(WITH_STATUS, ""), "status": "void", "count": "void"}
 
 
 def write_c(
@@ -154,10 +40,14 @@ def write_c(
     routing = routing_for(s, outside, MAX_TILES)
     tables = make_tables(s, routing, outside, precision.arithmetic, dtype)
     io, real, dimension = C_TYPES[dtype], C_TYPES[precision.arithmetic], s.tree.dimension
-    products = " + ".join(f"plane[{j}] * u[{j}]" for j in range(dimension)) or "u[0]"
-    offsets = [f"const {real} w{j} = u[{j}] - centre[{j}];" for j in range(dimension)]
-    program = PROGRAM.substitute(
-        WITH_STATUS if outside == "raise" else WITHOUT_STATUS,
+
+    halves = _halves(s, tables.coefficients)
+    scheme, coefficients = halves or (horner_scheme(dimension, s.degree), tables.coefficients)
+    form = c_template.BY_HALVES if halves else c_template.BY_OUTPUT
+    status = c_template.WITH_STATUS if outside == "raise" else c_template.WITHOUT_STATUS
+    products = " + ".join(f"plane[{j}] * {_u(j)}" for j in range(dimension)) or "u[0 * gap]"
+    point_bytes = (dimension + 2) * tables.planes.itemsize + 6
+    program = Template(Template(c_template.PROGRAM).safe_substitute(form, **status)).substitute(
         comment=_comment(s, outside, widened=io != real),
         name=name,
         io=io,
@@ -167,13 +57,17 @@ def write_c(
         leaves=s.n_leaves,
         dimension=dimension,
         width=max(dimension, 1),
-        block=int(np.clip(STACK_BYTES // (dimension * tables.planes.itemsize + 6), 8, 256)),
-        tables=_tables(name, real, tables, routing),
-        admit=_statements(_admit(s, tables, outside, real)),
-        start=_statements(_start(name, tables, routing)),
+        last=dimension - 1,
+        block=int(np.clip(STACK_BYTES // point_bytes // 16 * 16, 16, 256)),
+        sums=coefficients.shape[2],
+        tables=_tables(name, real, tables, routing, coefficients),
+        to_unit=_statements(_to_unit(s, tables)),
+        well_inside=_statements(_well_inside(s, tables)),
+        admit=_statements(_admit(s, tables, outside)),
+        tile=_statements(_tile(tables, routing)),
         height=_statements([f"const {real} height = {products};"]),
-        offsets=_statements(offsets if s.degree and dimension else ["(void)u;"]),
-        horner=wrap(f"y[o] = ({io})({_horner(s)});", " " * 8, " " * 12),
+        offsets=_statements(_offsets(real, dimension, scheme)),
+        horner=_horner(scheme, coefficients.shape[2], "" if halves or io == real else f"({io})"),
     )
     write_bytes(path, program.encode())
 
@@ -189,58 +83,106 @@ def _comment(s: Piecewise, outside: str, widened: bool) -> str:
     return "\n".join(f" * {line}".rstrip() for line in lines)
 
 
-def _admit(s: Piecewise, tables: Tables, outside: str, real: str) -> list[str]:
-    """A point well inside takes two predictable branches for each input, and skips the rest."""
+def _u(j: int) -> str:
+    return f"u[{j} * gap]"
 
-    def within(i: int, bounds: Any) -> str:
-        return f"({real})x[{i}] >= {_number(bounds[0])} && ({real})x[{i}] <= {_number(bounds[1])}"
 
-    free = s.domain.free.tolist()
-    fixed = sorted(set(range(s.n_inputs)) - set(free))
-    lines = [f"accepted &= {within(i, tables.accepted[:, i])};" for i in fixed]
-    for j, i in enumerate(free):
+def _within(i: int, bounds: Reals) -> str:
+    return f"x[{i}] >= {_number(bounds[0])} && x[{i}] <= {_number(bounds[1])}"
+
+
+def _to_unit(s: Piecewise, tables: Tables) -> list[str]:
+    """A product, where `s(x)` divides: it is much quicker, and differs in the last bit alone."""
+    lines = []
+    for j, i in enumerate(s.domain.free):
+        with np.errstate(over="ignore"):
+            scale = 1 / tables.radius[j]
+        scaled = f"* {_number(scale)}" if np.isfinite(scale) else f"/ {_number(tables.radius[j])}"
+        lines.append(f"{_u(j)} = (x[{i}] - {_number(tables.centre[j])}) {scaled};")
+    return lines or ["(void)x;", f"{_u(0)} = 0;"]
+
+
+def _well_inside(s: Piecewise, tables: Tables) -> list[str]:
+    fixed = np.setdiff1d(np.arange(s.n_inputs), s.domain.free)
+    limits = 0.9999 * np.square(tables.unit).min(axis=0)
+    tests = [f"{_u(j)} * {_u(j)} < {_number(limit)}" for j, limit in enumerate(limits)]
+    tests += [_within(i, tables.accepted[:, i]) for i in fixed]
+    unused = ["(void)x;"] * (not len(fixed)) + ["(void)u;", "(void)gap;"] * (not len(limits))
+    return [*unused, f"return {' && '.join(tests)};"]
+
+
+def _admit(s: Piecewise, tables: Tables, outside: str) -> list[str]:
+    lines = []
+    for j, i in enumerate(s.domain.free):
         low, high = map(_number, tables.unit[:, j])
-        clamp = f"u[{j}] = u[{j}] > {low} ? {high} : {low};"
-        if outside == "extrapolate":
-            clamp = f"if ({within(i, tables.inside[:, j])}) {clamp}"
-        lines += [
-            f"u[{j}] = (({real})x[{i}] - {_number(tables.centre[j])}) / {_number(tables.radius[j])};",
-            f"if (!(u[{j}] > {low} && u[{j}] < {high})) {{",
-            f"    accepted &= {within(i, tables.accepted[:, i])};",
-            f"    {clamp}",
-            "}",
-        ]
-    return lines if free else [*lines, "u[0] = 0;"]
+        clamp = f"{_u(j)} = {_u(j)} > {low} ? ({_u(j)} < {high} ? {_u(j)} : {high}) : {low};"
+        inside = f"if ({_within(i, tables.inside[:, j])}) " if outside == "extrapolate" else ""
+        lines.append(inside + clamp)
+    tests = " && ".join(_within(i, tables.accepted[:, i]) for i in range(s.n_inputs))
+    return [*(lines or ["(void)u;", "(void)gap;"]), f"return {tests};"]
 
 
-def _start(name: str, tables: Tables, routing: Routing) -> list[str]:
+def _tile(tables: Tables, routing: Routing) -> list[str]:
     if routing.side == 1:
-        return ["(void)u;", f"return (size_t){name}_starts[0];"]
-    dimension, scale = len(tables.centre), _number(tables.planes.dtype.type(routing.tile_scale))
-    lines = ["int32_t tile = 0;"]
-    for j in range(dimension):
-        lines.append(f"tile = tile * {routing.side} + (int32_t)((u[{j}] + 1) * {scale});")
-    return [*lines, f"return (size_t){name}_starts[tile];"]
+        return ["(void)u;", "(void)gap;", "return 0;"]
+    scale = _number(tables.planes.dtype.type(routing.tile_scale))
+    first, *rest = (f"(int32_t)(({_u(j)} + 1) * {scale})" for j in range(len(tables.centre)))
+    steps = [f"tile = tile * {routing.side} + {along};" for along in rest]
+    return [f"int32_t tile = {first};", *steps, "return tile;"]
 
 
-def _horner(s: Piecewise) -> str:
-    return horner(
-        horner_scheme(s.tree.dimension, s.degree),
-        lambda term: f"c[{term * s.n_outputs}]",
+def _halves(s: Piecewise, coefficients: Reals) -> tuple[Scheme, Reals] | None:
+    """One output as even + w·odd in the last coordinate w, whose square becomes a new one.
+
+    The two parts have the same shape, so a compiler loads and computes them as one vector.
+    """
+    last, scheme = s.tree.dimension - 1, horner_scheme(s.tree.dimension, s.degree)
+    if s.n_outputs > 1 or last < 0 or s.degree < 3:
+        return None
+    even = np.flatnonzero(exponents(last + 1, s.degree)[:, last] % 2 == 0).tolist()
+    if 2 * len(even) > MAX_PADDING * len(scheme):
+        return None
+    place = {term: k for k, term in enumerate(even)}
+    times_last = {term: later for term, row in enumerate(scheme) for later, j in row if j == last}
+    paired = tuple(
+        tuple(
+            (place[later], j) if j < last else (place[times_last[later]], last + 1)
+            for later, j in scheme[term]
+            if j < last or later in times_last
+        )
+        for term in even
+    )
+    padded = np.hstack([coefficients[:, :, 0], np.zeros_like(coefficients[:, 0])])
+    return paired, padded[:, [(term, times_last.get(term, -1)) for term in even]]
+
+
+def _offsets(real: str, dimension: int, scheme: Scheme) -> list[str]:
+    used = {j for row in scheme for _, j in row}
+    lines = [f"{_u(j)} -= centre[{j}];" for j in range(dimension)] or ["(void)u;", "(void)gap;"]
+    lines += [f"const {real} w{j} = {_u(j)};" for j in sorted(used - {dimension})]
+    square = f"const {real} w{dimension} = {_u(dimension - 1)} * {_u(dimension - 1)};"
+    return lines + [square] * (dimension in used)
+
+
+def _horner(scheme: Scheme, sums: int, cast: str) -> str:
+    total = horner(
+        scheme,
+        lambda term: f"c[{term * sums}]",
         lambda a, j, b: f"{b} + w{j} * ({a})" if "+" in a else f"{b} + w{j} * {a}",
     )
+    return wrap(f"sums[k] = {f'{cast}({total})' if cast else total};", " " * 8, " " * 12)
 
 
-def _tables(name: str, real: str, tables: Tables, routing: Routing) -> str:
+def _tables(name: str, real: str, tables: Tables, routing: Routing, coefficients: Reals) -> str:
     index = f"{smallest_index(len(routing.planes)).name}_t"
     # C has no empty arrays, so a tree with no cut keeps one row that is never read.
     cuts = slice(min(routing.n_leaves, len(routing.planes) - 1), None)
-    leaves = np.hstack([tables.centres, tables.coefficients.reshape(routing.n_leaves, -1)])
+    leaves = np.hstack([tables.centres, coefficients.reshape(routing.n_leaves, -1)])
     arrays: list[tuple[str, str, Any, str]] = [
         (index, "starts", routing.starts, "For each tile of a grid over the domain, a node."),
         (real, "planes", tables.planes[cuts], "Normal and offset of the nodes after the leaves."),
         (index, "children", routing.children[cuts], "Where normal . u <= offset, and elsewhere."),
-        (real, "leaves", leaves, "A centre, then for each term the coefficient of each output."),
+        (real, "leaves", leaves, "A centre, then for each term its coefficient in each sum."),
     ]
     blocks = []
     for kind, label, array, note in arrays:

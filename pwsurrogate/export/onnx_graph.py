@@ -31,7 +31,7 @@ from pwsurrogate.export.precision import Precision, choose_precision
 from pwsurrogate.export.tables import Reals, Tables, make_tables, routing_for
 
 OPSET, IR_VERSION = 13, 7  # old enough for most runtimes
-MAX_TILES = 2**12
+MAX_TILES = 2**14
 REFUSAL = "a_point_is_outside_the_domain"  # the runtime's error names the node that fails
 
 
@@ -126,8 +126,7 @@ def _find_leaf(graph: Builder, tables: Tables, routing: Routing, u: list[str]) -
     along = [graph.cast(graph.op("Mul", graph.op("Add", row, one), scale), np.int32) for row in u]
     side = np.int32(routing.side)
     tile = reduce(lambda a, b: graph.op("Add", graph.op("Mul", a, side), b), along)
-    # NaN casts to any number at all.
-    tile = graph.op("Min", graph.op("Max", tile, np.int32(0)), np.int32(len(routing.starts) - 1))
+    tile = graph.op("Clip", tile, np.int32(0), np.int32(len(routing.starts) - 1))  # for NaN
     node = graph.op("GatherElements", graph.index_table(routing.starts), tile)
     if routing.levels < 2 or (routing.starts >= routing.n_leaves).mean() > 0.7:
         return _walk(graph, tables, routing, u, node)
