@@ -103,6 +103,10 @@ def written(paths: Sequence[Path]) -> str:
 
 def built(s: "Surrogate", paths: Sequence[Path], seconds: float) -> Outcome:
     """The outcome of `compile` and `fit`."""
+    from pwsurrogate.sources.sheet import listed
+
     record = describe(s) | {"seconds": seconds, "files": paths}
-    text = f"{s!r}\nTook {seconds:.1f} s. {written(paths)}"
+    # A column that slipped in, or inputs in the wrong order, should catch the eye.
+    inputs = f"Inputs: {listed(s.domain.names)}\n" if s.domain.names else ""
+    text = f"{s!r}\n{inputs}Took {seconds:.1f} s. {written(paths)}"
     return Outcome(text, record, Exit.DONE if record["met"] else Exit.UNMET)

@@ -5,7 +5,6 @@ import io
 import re
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice, takewhile
 from typing import NamedTuple
@@ -62,8 +61,10 @@ def read_csv(path: PathLike, dialect: Dialect, expected: Sequence[str] = ()) -> 
     numeric = _numeric_columns(rows)
     if not numeric:
         raise FileError(f"{path} has no rows of numbers")
+    wanted = {fold(part) for name in expected for part in (name, *name.split(","))} - {""}
     start = _first_data_row(rows, numeric)
-    header = _find_header(rows[:start], rows[start], numeric, expected, path)
+    start += start + 1 < len(rows) and _is_header_with_numbers(rows[start:], numeric, wanted)
+    header = _find_header(rows[:start], rows[start], numeric, wanted, path)
     data = [row for row in rows[start:] if not _COMMENT.match(row.cells[0])]
     if not data:
         raise FileError(f"{path} has no rows of numbers")
@@ -77,7 +78,7 @@ def read_csv(path: PathLike, dialect: Dialect, expected: Sequence[str] = ()) -> 
 
     names = tuple(header.cells) if header else None
     wordy = [j for j in range(width) if j not in numeric and _holds_no_number(data, j)]
-    row_labels = names is not None and width > 1 and names[0] in ("", "Unnamed: 0")
+    row_labels = _has_row_labels(header, data)
 
     def row_names() -> tuple[str, ...] | None:
         return tuple(row.cell(wordy[0]) for row in data) if wordy else None
@@ -106,21 +107,19 @@ def _split(text: str, separator: str, path: PathLike = "") -> Iterator[Row]:
 def _swallows_rows(cells: list[str], separator: str) -> bool:
     """Whether a field of several lines holds what looks like rows of the table."""
     inner = [line.split(separator) for cell in cells for line in cell.split("\n")[1:]]
-    return any(
-        len(row) >= max(len(cells), 2) and any(map(numerals.is_numeral, row)) for row in inner
-    )
+    enough = max(sum(map(numerals.is_numeral, cells)), 1)
+    return any(len(row) > 1 and sum(map(numerals.is_numeral, row)) >= enough for row in inner)
 
 
 def _find_separator(text: str, decimal: str | None) -> str:
     """The one that leaves the most digits in fields that are numbers."""
-    sample = text[: 20 * SAMPLE_CELLS]
+    lines = filter(None, (line[:500].strip("\n ") for line in io.StringIO(text)))
+    sample = list(islice(lines, 200))
     if decimal is None and _is_column_with_decimal_commas(sample):
         return ";"
 
     def merit(separator: str) -> tuple[int, bool]:
-        rows: list[Row] = []
-        with suppress(FileError):
-            rows.extend(islice(_split(sample, separator), 200))
+        rows = [row for line in sample for row in _split(line, separator)]
         found = [(cell, row) for row in rows for cell in row.cells if numerals.is_numeral(cell)]
         digits = sum(character.isdigit() for cell, _ in found for character in cell)
         return digits, 2 * sum(len(row.cells) > 1 for _, row in found) > len(found)
@@ -128,9 +127,8 @@ def _find_separator(text: str, decimal: str | None) -> str:
     return max(SEPARATORS.replace(decimal or ".", ""), key=merit)
 
 
-def _is_column_with_decimal_commas(sample: str) -> bool:
+def _is_column_with_decimal_commas(lines: list[str]) -> bool:
     """One name above "1,5" heads one column, not two."""
-    lines = [line.strip() for line in sample.split("\n") if line.strip()]
     above = list(takewhile(lambda line: numerals.parse(line, ",") is None, lines))
     below = lines[len(above) :]
     if not above or not below or any(mark in above[-1] for mark in ",\t"):
@@ -167,30 +165,36 @@ def _first_data_row(rows: list[Row], numeric: list[int]) -> int:
         if not has_header and rows[start - 1].line < rows[start].line - 1:
             break
         start -= 1
-    return start + (start + 1 < len(rows) and _numbers_its_columns(rows[start:]))
+    return start
 
 
-def _numbers_its_columns(rows: list[Row]) -> bool:
-    """Whether the first row is the header that pandas gives to a frame without names."""
+def _is_header_with_numbers(rows: list[Row], numeric: list[int], wanted: set[str]) -> bool:
+    """Whether the first row is a header like "0,1,y" or "2023,2024,total", above others."""
     first = rows[0].cells
+    words = [rows[0].cell(j) for j in numeric if not numerals.is_numeral(rows[0].cell(j))]
+    if any(fold(word) in wanted for word in words):
+        return True
+    # pandas numbers the columns that have no name.
     labelled = not first[0]
-    if first[labelled:] != [str(j) for j in range(len(first) - labelled)]:
+    counted = list(takewhile(str.isdigit, first[labelled:]))
+    if not counted or counted != [str(j) for j in range(len(counted))]:
         return False
-    # Floats are written with a point, even whole ones; points typed by hand are few.
+    if labelled or words:
+        return labelled or (len(counted) > 1 and all(w and not numerals.is_gap(w) for w in words))
+    # It writes floats with a point, even whole ones; and points that are typed by hand are few.
     fractional = all("." in cell for row in rows[1:50] for cell in row.cells)
-    return labelled or (len(rows) > 20 and len(first) > 1 and fractional)
+    return len(rows) > 20 and len(counted) == len(first) > 1 and fractional
 
 
 def _find_header(
-    above: list[Row], first: Row, numeric: list[int], expected: Sequence[str], path: PathLike
+    above: list[Row], first: Row, numeric: list[int], wanted: set[str], path: PathLike
 ) -> Row | None:
     """Of the rows above the data, the one that names its columns."""
     block: list[Row] = []  # the rows next to the data; a title stands apart, or fills one cell
     for row in reversed(above):
         if block and row.line + sum(c.count("\n") for c in row.cells) < block[0].line - 1:
             break
-        block.insert(0, _uncommented(row))
-    wanted = {fold(part) for name in expected for part in (name, *name.split(","))}
+        block.insert(0, _uncommented(row, len(first.cells)))
     last = max(numeric[-1], len(first.cells) - 1)
     wide = [row for row in block if len(row.cells) > min(last, 1)]
     wide = [row for row in wide if not any(map(numerals.is_numeral, row.cells[1:]))] or wide
@@ -213,12 +217,19 @@ def _find_header(
     return best[0]
 
 
-def _uncommented(row: Row) -> Row:
-    """numpy.savetxt writes its header behind "# "."""
-    if not _COMMENT.match(row.cells[0]) or (row.cells[0] == "#" and len(row.cells) == 1):
+def _uncommented(row: Row, width: int) -> Row:
+    """numpy.savetxt writes its header behind "# "; but "#" may also name a column."""
+    if not _COMMENT.match(row.cells[0]) or (row.cells[0] == "#" and len(row.cells) <= width):
         return row
     first = row.cells[0].lstrip("#").strip()
     return Row(row.line, [first, *row.cells[1:]] if first else row.cells[1:])
+
+
+def _has_row_labels(header: Row | None, data: list[Row]) -> bool:
+    """Whether the first column is an index, as pandas, R and people write one."""
+    if header is None or len(header.cells) < 2 or header.cells[0] not in ("", "#", "Unnamed: 0"):
+        return False
+    return all(row.cells[0].isdigit() or not numerals.is_numeral(row.cells[0]) for row in data)
 
 
 def _check_widths(data: list[Row], top: Row, separator: str, path: PathLike) -> None:

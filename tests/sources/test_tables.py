@@ -57,6 +57,8 @@ SAME = {
     "numpy header": "# " + CLEAN,
     "comments": "# made by a rig, twice, by hand\n\n" + CLEAN + "# 3 rows\n",
     "code fence": f"```csv\n{CLEAN}```\n",
+    "numbered rows": "#," + CLEAN.replace("\n", "\n7,", 3),
+    "numpy header with spaces": "# " + CLEAN.replace(",", " "),
     "pandas index": pd.DataFrame(np.hstack([X, Y]), columns=HEADER.split(",")).to_csv(),
 }
 
@@ -85,6 +87,7 @@ REFUSED = {
     "'1,234' is 1234 with a decimal point and 1.234 with": "x;lift\n1,234;2\n5;6\n",
     "'1.234' is 1.234 with a decimal point and 1234 with": "x;lift\n1.234;2\n5;6\n",
     "line 3: a quote is never closed": CLEAN.replace("2.125", '"2.125'),
+    "line 2: a quote is never closed": f'{HEADER},note\n1,2,3,"5 inch\n{ROWS}',
     "2 columns named 'lift'": CLEAN.replace("angle", "lift"),
     "two columns named 'speed'": CLEAN.replace("angle", "speed"),
     "no column 'lift'; it has 'speed', 'angle', 'drag'": CLEAN.replace("lift", "drag"),
@@ -156,6 +159,12 @@ def test_names_that_differ_in_case_or_hold_commas_stay_apart(saved):
 
 def test_sodium_is_a_name_and_no_missing_value(saved):
     assert read_table(saved("Na,K,pH\n1,2,3\n"), ["pH"]).input_names == ("Na", "K")
+
+
+@pytest.mark.parametrize("names", [("0", "1"), ("2023", "2024"), ("", "b")])
+def test_inputs_may_have_numbers_for_names_or_no_name(saved, names):
+    table = read_table(saved(",".join([*names, "lift\n"]) + ROWS), ["lift"])
+    assert (table.x.tolist(), table.y.tolist()) == (X, Y)
 
 
 def test_a_named_domain_picks_the_inputs(saved):
