@@ -47,11 +47,11 @@ class Remote:
 
     def __init__(self, executor: Executor) -> None:
         # Dask's executor has no public way to its client.
-        client = getattr(executor, "_client", executor)
+        client: Any = getattr(executor, "_client", executor)
         is_dask = isinstance(client, getattr(sys.modules.get("distributed"), "Client", ()))
         self._client: Any = client if is_dask else None
         if is_dask and client is executor:
-            executor = self._client.get_executor(pure=False)
+            executor = client.get_executor(pure=False)
         self._executor = executor
         self._broken = False
         self._stalled = False

@@ -52,7 +52,8 @@ def open_source(
         model = with_weights(model, Path(weights), trust)
     network = _as_network(model, name, domain, input_shapes)
     is_onnx = _is_instance(model, "onnx", "ModelProto")
-    return ModelSource(Probe(network, domain, outputs), job or Job(), with_signature=is_onnx)
+    job = job or Job()
+    return ModelSource(Probe(network, domain, outputs, job), job, with_signature=is_onnx)
 
 
 def _as_network(model: Any, name: str | None, domain: Box, shapes: ShapesLike | None) -> Network:

@@ -11,6 +11,7 @@ LARGEST_CHUNK = 4096
 SMALLEST_PLANNED_CHUNK = 64
 CHUNK_PRODUCTS = 2**27  # a few milliseconds of arithmetic
 CHUNK_SECONDS = 0.1
+RETRY_SECONDS = 0.6
 
 
 def planned_chunk(n_weights: int | None) -> int:
@@ -32,14 +33,14 @@ def choose_chunk(runner: Runner, x: Floats, n_weights: int | None) -> tuple[int,
     time limits need not wait. A cost that each call has anyway is no reason for short chunks.
     """
     planned = planned_chunk(n_weights)
-    sizes = sorted({max(planned >> shift, 1) for shift in range(0, 13, 2)})
+    sizes = sorted({max(planned >> shift, 2) for shift in range(0, 13, 2)})
     chunk, seconds = 1, _seconds(runner, x, 1)
-    allowed, slope = max(CHUNK_SECONDS, 2 * seconds), 0.0
-    for size in sizes[1:]:
+    allowed, slope = max(CHUNK_SECONDS, 1.5 * seconds), 0.0
+    for size in sizes:
         if seconds > allowed / 4 and seconds + slope * (size - chunk) > 2 * allowed:
             break
         taken = _seconds(runner, x, size)
-        if taken > allowed:  # perhaps the machine was busy
+        if allowed < taken < RETRY_SECONDS:  # perhaps the machine was busy
             taken = min(taken, _seconds(runner, x, size))
         if taken > allowed:
             break

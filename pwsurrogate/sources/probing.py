@@ -8,33 +8,35 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from pwsurrogate.core.arrays import Bools, Floats
 from pwsurrogate.core.box import Box
 from pwsurrogate.core.errors import ModelError
+from pwsurrogate.core.job import Job
 from pwsurrogate.core.signature import TensorSpec
 from pwsurrogate.sources.network import Engine, Network, Runner, failing_clearly
 from pwsurrogate.sources.selection import OutputsLike, Selection
 from pwsurrogate.sources.tensors import Tensor, split_points
 
-PROBES = 29  # primes, which are unlikely to be the length of another axis
-PROBES_WHEN_SLOW = 5
-SLOW_SECONDS = 0.002  # for one point
+# Fewer points for a model that takes longer for one. Primes are rarely another axis's length.
+PROBES = {0.005: 29, 0.05: 5, np.inf: 3}
 SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 
 
 class Probe:
     """A network's kept outputs at a few points of the domain, each point run on its own."""
 
-    def __init__(self, network: Network, domain: Box, outputs: OutputsLike | None) -> None:
-        self.network = network
+    def __init__(
+        self, network: Network, domain: Box, outputs: OutputsLike | None, job: Job
+    ) -> None:
+        self.network, self._job = network, job
         block = network.block or 1
         x = _probe_points(domain)
         whole = network.engine()
-        with failing_clearly(network.name, x[:1]):
-            results = whole(self._tensors(np.repeat(x[:1], block, axis=0)))
+        results = self._results(whole, np.repeat(x[:1], block, axis=0))
         specs = tuple(_one_point(name, t, block) for name, t in results.items() if t.size)
         if not specs:
             raise ModelError(f"{network.name} returns no numbers; it needs a numeric output")
@@ -43,12 +45,13 @@ class Probe:
         engine = whole if kept == specs else network.engine([spec.name for spec in kept])
         self.plain = Runner(network.name, engine, network.inputs, kept, block)
 
-        start = time.perf_counter()
-        self._values(self.plain, x[:1])
-        self.x = x if time.perf_counter() - start < SLOW_SECONDS else x[:PROBES_WHEN_SLOW]
-        self.y = self._singly(self.x)
+        first = [self._timed(point) for point in x[:2]]
+        seconds = min(taken for _, taken in first)
+        self.x = x[: next(n for limit, n in PROBES.items() if seconds < limit)]
+        self.y = np.concatenate([*(y for y, _ in first), self._singly(self.x[2:])])
         check_finite(self.x, self.y, self.selection, network.name)
-        self.epsilon = max(network.epsilon, *(_epsilon(spec.dtype) for spec in kept))
+        types = [_epsilon(spec.dtype) for spec in kept]
+        self.epsilon = max(network.epsilon, *types, _epsilon_of_values(self.y))
         # A model may round to single precision inside, whatever it declares.
         rounding = max(self.epsilon, SINGLE_EPSILON)
         self._slack = rounding**0.5 * np.ptp(self.y, axis=0)
@@ -61,10 +64,6 @@ class Probe:
         if block is not None and block > 1:
             self._check_unmixed(self.plain)
         batched = self._batched()
-        if batched is not None and not self.agrees(batched):
-            if block is None:
-                self._check_unmixed(batched)
-            batched = None
         if batched is not None and not self.network.quicker_stacked:
             return batched
         with suppress(Exception):  # no rule for an operator, or control flow that follows the data
@@ -85,8 +84,18 @@ class Probe:
     def _tensors(self, x: Floats) -> list[Tensor]:
         return [tensor[0, ...] for tensor in split_points(x[None], self.network.inputs)]
 
+    def _results(self, engine: Engine, x: Floats) -> dict[str, Tensor]:
+        with failing_clearly(self.network.name, x):
+            return engine(self._tensors(x))
+
     def _values(self, runner: Runner, x: Floats) -> Floats:
+        if self._job.interrupted:  # there is nothing to keep yet
+            raise KeyboardInterrupt
         return runner(x)[:, self.selection.columns]
+
+    def _timed(self, point: Floats) -> tuple[Floats, float]:
+        start = time.perf_counter()
+        return self._values(self.plain, point[None]), time.perf_counter() - start
 
     def _singly(self, x: Floats) -> Floats:
         return np.concatenate([self._values(self.plain, point[None]) for point in x])
@@ -95,13 +104,11 @@ class Probe:
         return ~(np.abs(y - other) <= self._slack)
 
     def _batched(self) -> Runner | None:
-        """The model as it is, if it takes a batch and its outputs grow with that."""
+        """The model as it is, if it takes a batch and gives each point's own values."""
         if any(spec.batch_axis is None for spec in self.network.inputs):
             return None
-        engine: Engine = self.plain.engine
         try:
-            with failing_clearly(self.network.name, self.x):
-                results = engine(self._tensors(self.x))
+            results = self._results(self.plain.engine, self.x)
         except ModelError:
             if self.network.n_weights is None:  # a callable has promised to take batches
                 raise
@@ -117,11 +124,17 @@ class Probe:
                 return None
             specs.append(found)
             start += spec.size
-        return replace(self.plain, outputs=tuple(specs), block=None)
+        runner = replace(self.plain, outputs=tuple(specs), block=None)
+        if self.agrees(replace(runner, engine=lambda _: results)):
+            return runner
+        if self.network.block is None:
+            self._check_unmixed(runner)
+        return None
 
     def _check_deterministic(self) -> None:
-        again = self._singly(self.x)
-        random = ~(np.abs(again - self.y) <= 16 * self.epsilon * np.abs(self.y).max(axis=0))
+        again = self._singly(self.x[: max(len(self.x) - 2, 1)])
+        change = np.abs(again - self.y[: len(again)])
+        random = ~(change <= 16 * self.epsilon * np.abs(self.y).max(axis=0))
         if random.any():
             point, output = np.argwhere(random)[0]
             useless = random.any(axis=0) | (np.ptp(self.y, axis=0) == 0)
@@ -136,10 +149,7 @@ class Probe:
         """Refuse a model whose value at a point depends on the other points of the batch."""
         together = self._values(runner, self.x)
         mixed = self._differ(together, self.y)
-        reordered = np.allclose(
-            np.sort(together, axis=None), np.sort(self.y, axis=None), 0, self._slack.max()
-        )
-        if not mixed.any() or (reordered and runner is not self.plain):
+        if not mixed.any() or (runner.block is None and self._only_reordered(runner, together)):
             return
         # Among copies of itself the point meets the same arithmetic, so rounding is ruled out.
         point, output = np.argwhere(mixed)[0]
@@ -156,6 +166,12 @@ class Probe:
                 )
             )
 
+    def _only_reordered(self, runner: Runner, together: Floats) -> bool:
+        """Several rows for each point need not come point after point."""
+        rows = [s.shape[s.batch_axis] for s in runner.outputs if s.batch_axis is not None]
+        values = np.sort(together, axis=None), np.sort(self.y, axis=None)
+        return max(rows, default=1) > 1 and np.allclose(*values, 0, self._slack.max())
+
 
 def check_finite(x: Floats, y: Floats, selection: Selection, model: str) -> None:
     """Refuse NaN and infinity among the kept outputs `y` at the points `x`."""
@@ -171,7 +187,7 @@ def check_finite(x: Floats, y: Floats, selection: Selection, model: str) -> None
         )
 
 
-def _way_out(selection: Selection, faulty: Bools, remedy: str) -> str:
+def _way_out(selection: Selection, faulty: Any, remedy: str) -> str:
     others = selection.without(faulty)
     if not others:
         return remedy + ("" if selection.keeps_all else ", or choose other outputs=")
@@ -182,13 +198,20 @@ def _way_out(selection: Selection, faulty: Bools, remedy: str) -> str:
 
 def _probe_points(domain: Box) -> Floats:
     """Points in general position, two opposite corners and the centre; always the same."""
-    u = np.random.default_rng(0).uniform(-1, 1, (PROBES, len(domain.free)))
+    u = np.random.default_rng(0).uniform(-1, 1, (max(PROBES.values()), len(domain.free)))
     u[3], u[4], u[5] = -1, 1, 0
     return domain.from_unit(u)
 
 
 def _epsilon(dtype: str) -> float:
     return float(np.finfo(dtype).eps) if dtype.startswith("float") else 0.0
+
+
+def _epsilon_of_values(y: Floats) -> float:
+    """Many distinct values that all fit single precision were computed in it."""
+    with np.errstate(over="ignore"):
+        single = len(np.unique(y)) > max(PROBES.values()) / 2 and (y.astype(np.float32) == y).all()
+    return SINGLE_EPSILON if single else 0.0
 
 
 def _one_point(name: str, tensor: Tensor, block: int) -> TensorSpec:

@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import groupby
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -91,7 +90,7 @@ class Selection:
             raise InputError(f"outputs={outputs!r} names an output twice; give each once")
         return indices
 
-    def _find(self, entry: object) -> list[int]:
+    def _find(self, entry: Any) -> list[int]:
         total = self._starts[-1]
         if isinstance(entry, str):
             for k, spec in enumerate(self._specs):
@@ -99,9 +98,8 @@ class Selection:
                     return self._span(k)
             if found := [i for i in range(total) if self._label(i) == entry]:
                 return found[:1]
-        elif isinstance(entry, Integral) and not isinstance(entry, bool):
-            if -total <= int(entry) < total:
-                return [int(entry) % total]
+        elif np.issubdtype(type(entry), np.integer) and -total <= entry < total:
+            return [int(entry) % total]
         raise InputError(f"outputs= has {entry!r}, which is no output; {self._on_offer()}")
 
     def _on_offer(self) -> str:

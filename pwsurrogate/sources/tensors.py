@@ -25,7 +25,7 @@ def split_points(x: Floats, specs: Specs) -> list[Tensor]:
     runs, points, _ = x.shape
     tensors, start = [], 0
     for spec in specs:
-        part = x[:, :, start : start + spec.size].reshape(runs, points, *spec.shape)
+        part: Tensor = x[:, :, start : start + spec.size].reshape(runs, points, *spec.shape)
         if spec.batch_axis:
             part = np.moveaxis(part, 1, 1 + spec.batch_axis)
         with np.errstate(over="ignore"):
@@ -133,8 +133,8 @@ def read_shapes(given: ShapesLike, names: Sequence[str]) -> list[Shape]:
             entries = list(given)
             if len(names) == 1 and all(np.isscalar(entry) for entry in entries):
                 given = entries = [entries]  # one bare shape
-        shapes = [tuple(map(index, [e] if np.isscalar(e) else e)) for e in entries]
-    except (KeyError, TypeError) as error:
+        shapes = [tuple(map(index, np.atleast_1d(e))) for e in entries]
+    except (KeyError, TypeError, ValueError) as error:
         raise InputError(advice) from error
     if len(given) != len(names) or any(n < 1 for shape in shapes for n in shape):
         raise InputError(advice)

@@ -7,6 +7,7 @@ depends on shapes and weights alone, which becomes a constant.
 
 from collections.abc import Callable, Sequence
 from math import prod
+from string import ascii_lowercase
 from typing import Any
 
 import numpy as np
@@ -98,7 +99,7 @@ class _Rewriter:
         model = editing.copied(self.model)
         graph = model.graph
         for value in graph.input:
-            dims = ["runs", *self.shape(value.name)]
+            dims: list[str | int] = ["runs", *self.shape(value.name)]
             kind = value.type.tensor_type.elem_type
             value.type.CopyFrom(helper.make_tensor_type_proto(kind, dims))
         made = {name for node in self.nodes for name in node.output} | self.varying
@@ -205,6 +206,14 @@ def _pad(r: _Rewriter, node: NodeProto) -> None:
         r.repeat(node, [node.input[0], r.constant(shifted), *node.input[2:]])
 
 
+def _einsum(r: _Rewriter, node: NodeProto) -> None:
+    operands, result = editing.attributes(node)["equation"].decode().replace(" ", "").split("->")
+    runs = next(letter for letter in ascii_lowercase if letter not in operands)
+    terms = zip(node.input, operands.split(","), strict=True)
+    operands = ",".join(runs + term if name in r.varying else term for name, term in terms)
+    r.repeat(node, node.input, equation=f"{operands}->{runs}{result}")
+
+
 def _batch_first(r: _Rewriter, node: NodeProto) -> None:
     """The operator treats its own first axis as a batch, so the runs can join that."""
     r.only_first_varies(node)
@@ -308,6 +317,7 @@ _KINDS: dict[str, _Rule] = {
     "Hardmax LogSoftmax Softmax": _along_axis(-1, before_13=1),
     "Concat": _concat,
     "Conv": _conv,
+    "Einsum": _einsum,
     "Expand": _expand,
     "Gemm": _gemm,
     "MatMul": _matmul,

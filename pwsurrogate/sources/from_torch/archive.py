@@ -2,6 +2,7 @@
 
 import io
 import json
+import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from itertools import count
@@ -35,6 +36,17 @@ def read_program(content: bytes, path: Path) -> Program:
         raise
     except Exception as error:
         raise damaged(path, ".pt2 archive", describe(error)) from error
+
+
+def module_of_program(program: Any) -> torch.nn.Module:
+    """An ExportedProgram, interpreted where it can be: free of its batch size and training mode."""
+    stream = io.BytesIO()
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            torch.export.save(program, stream)
+            return read_program(stream.getvalue(), Path("the exported program"))
+        except Exception:  # custom operators or types, which torch itself can still run
+            return program.module()
 
 
 def _program(read: Callable[[str], bytes], path: Path) -> Program:

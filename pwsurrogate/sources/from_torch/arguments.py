@@ -1,6 +1,7 @@
 """Finding the arguments that a torch module takes, by trying it."""
 
 import inspect
+import re
 from collections.abc import Iterator
 from itertools import combinations, islice, pairwise, product
 from math import prod
@@ -64,7 +65,7 @@ def find_arguments(
             if not all(np.array_equal(y, found[0][1], equal_nan=True) for _, y in found):
                 raise _ambiguous(name, names)
             return found[0][0], call
-    raise _runs_nowhere(module, name, names, len(domain), errors)
+    raise _runs_nowhere(name, names, len(domain), errors)
 
 
 def _parameters(
@@ -124,22 +125,18 @@ def _ambiguous(name: str, names: list[str]) -> InputError:
     )
 
 
-def _runs_nowhere(
-    module: torch.nn.Module, name: str, names: list[str], n_inputs: int, errors: list[Exception]
-) -> Exception:
+def _runs_nowhere(name: str, names: list[str], n_inputs: int, errors: list[Exception]) -> Exception:
     if not errors:
         return DomainError(
             f"domain has {counted(n_inputs, 'interval')}, but {name} takes the arguments "
             f"{names}; give one (low, high) pair for each of their values"
         )
-    first = module
-    while isinstance(first, torch.nn.Sequential) and len(first):
-        first = first[0]
-    if isinstance(first, torch.nn.Linear) and first.in_features != n_inputs:
-        return wrong_length(n_inputs, names, [first.in_features], name)
+    layer = re.search(rf"multiplied \(1x{n_inputs} and (\d+)x", str(errors[0]))
+    if layer and len(names) == 1:
+        return wrong_length(n_inputs, names, [int(layer[1])], name)
     failure = ModelError(
-        f"{name} fails on a point of {counted(n_inputs, 'value')} ({describe(errors[0])}); "
-        f"check that the domain has one (low, high) pair for each input, and give input_shapes= "
+        f"domain has {counted(n_inputs, 'interval')}, but {name} fails on a point of that length "
+        f"({describe(errors[0])}); give one (low, high) pair for each input, and input_shapes= "
         "if its arguments are not plain vectors"
     )
     failure.__cause__ = errors[0]

@@ -1,5 +1,6 @@
 """Copies of a user's module, which is never run or changed itself."""
 
+import warnings
 from collections.abc import Iterable
 from contextlib import suppress
 from copy import deepcopy
@@ -17,7 +18,8 @@ def inference_copy(module: torch.nn.Module) -> torch.nn.Module:
     if isinstance(module, torch.nn.DataParallel | torch.nn.parallel.DistributedDataParallel):
         module = module.module
     try:
-        copy = copy_module(module).cpu()
+        with warnings.catch_warnings(action="ignore"):
+            copy = copy_module(module).cpu()
     except Exception as error:
         raise ModelError(
             f"cannot copy {type(module).__name__} to the CPU ({describe(error)}); "
@@ -28,6 +30,7 @@ def inference_copy(module: torch.nn.Module) -> torch.nn.Module:
     return copy
 
 
+@torch.no_grad()
 def copy_module(module: torch.nn.Module, shared: Iterable[Any] = ()) -> torch.nn.Module:
     """A deep copy, but for the `shared` objects and attributes that refuse one, such as locks."""
     memo = {id(value): value for value in shared}

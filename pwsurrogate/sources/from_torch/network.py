@@ -1,16 +1,13 @@
 """A torch module or an exported program as a network."""
 
-import io
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
 
 from pwsurrogate.core.box import Box
-from pwsurrogate.sources.from_torch.archive import read_program
+from pwsurrogate.sources.from_torch.archive import module_of_program
 from pwsurrogate.sources.from_torch.arguments import find_arguments
 from pwsurrogate.sources.from_torch.copies import inference_copy
 from pwsurrogate.sources.from_torch.engine import Call, TorchEngine
@@ -36,7 +33,7 @@ class TorchNetwork:
     def __init__(self, model: Any, name: str, domain: Box, input_shapes: ShapesLike | None) -> None:
         self.name = name
         if not isinstance(model, torch.nn.Module):
-            model = _module_of_program(model)
+            model = module_of_program(model)
         self._module = module = inference_copy(model)
         if declared := _declared_inputs(model):
             inputs, self.block = resolve_inputs(declared, len(domain), name, input_shapes)
@@ -63,22 +60,11 @@ class TorchNetwork:
         return export_graph(self._module, self._call, example, self.name)
 
 
-def _module_of_program(program: Any) -> torch.nn.Module:
-    """Interpreted where it can be, which frees it of its batch size and of training mode."""
-    stream = io.BytesIO()
-    with warnings.catch_warnings(action="ignore"):
-        try:
-            torch.export.save(program, stream)
-            return read_program(stream.getvalue(), Path("the exported program"))
-        except Exception:  # custom operators or types, which torch itself can still run
-            return program.module()
-
-
 def _declared_inputs(module: torch.nn.Module) -> Sequence[Declared]:
     """Those of an exported program; none for a module that is plain Python."""
     if isinstance(module, Program):
         return module.inputs
-    nodes = module.graph.nodes if isinstance(module, torch.fx.GraphModule) else []
+    nodes: Any = module.graph.nodes if isinstance(module, torch.fx.GraphModule) else []
     examples = {node.name: node.meta.get("val") for node in nodes if node.op == "placeholder"}
     return [
         Declared(

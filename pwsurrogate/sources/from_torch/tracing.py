@@ -4,21 +4,24 @@ import io
 import logging
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from typing import Any
 
 import onnx
 import torch
 from google.protobuf.message import Message
+from onnx import helper
 
-from pwsurrogate.core.errors import ModelError
+from pwsurrogate.core.errors import ModelError, SurrogateError
 from pwsurrogate.core.extras import require
+from pwsurrogate.sources.from_torch.archive import module_of_program
 from pwsurrogate.sources.from_torch.copies import copy_module
 from pwsurrogate.sources.from_torch.engine import Call
 from pwsurrogate.sources.network import describe
 from pwsurrogate.sources.tensors import Tensor
 
 OPSET = 20
+_NOTES = ("doc_string", "metadata_props", "producer_version", "dim_param")
 
 _Arguments = tuple[torch.Tensor, ...]
 
@@ -42,14 +45,11 @@ def export_graph(
 ) -> onnx.ModelProto:
     """The same bytes for the same module, with its weights as they are: nothing is folded."""
     arguments = tuple(call.arguments(example))
-    script = isinstance(module, torch.jit.ScriptModule)
     with _quiet():
-        # Tracing is ten times as quick, and it warns where it may have missed a branch.
-        with suppress(Exception):
-            return _bare(_traced(module if script else _Flat(copy_module(module), call), arguments))
-        require("onnxscript", extra="torch", purpose=f"reading the graph of {name}")
         try:
-            return _bare(_exported(_Flat(copy_module(module), call), arguments))
+            return _canonical(_export(module, call, arguments))
+        except SurrogateError:
+            raise
         except Exception as error:
             raise ModelError(
                 f"torch cannot export {name} as a graph ({describe(error.__cause__ or error)}); "
@@ -57,39 +57,69 @@ def export_graph(
             ) from error
 
 
+def _export(module: torch.nn.Module, call: Call, arguments: _Arguments) -> onnx.ModelProto:
+    """The tracer comes first: it is quick, and keeps the digits of Python's constants."""
+    if isinstance(module, torch.jit.ScriptModule):
+        return _traced(module, arguments)
+    with suppress(Exception):
+        return _traced(_Flat(copy_module(module), call), arguments)
+    # The tracer takes any use of a size for a branch. torch.export tells the two apart.
+    program = torch.export.export(_Flat(copy_module(module), call), arguments)
+    with suppress(Exception):
+        by_position = Call(call.dtypes, (None,) * len(arguments))
+        return _traced(_Flat(module_of_program(program), by_position), arguments)
+    require("onnxscript", extra="torch", purpose="reading the graph of this module")
+    exported: Any = torch.onnx.export(program, dynamo=True, opset_version=OPSET, optimize=False)
+    return exported.model_proto
+
+
 def _traced(module: torch.nn.Module, arguments: _Arguments) -> onnx.ModelProto:
+    """Fails where the tracer warns that it may have missed a branch."""
     stream: Any = io.BytesIO()
+    names = [f"argument{k}" for k in range(len(arguments))]
     with warnings.catch_warnings(action="error", category=torch.jit.TracerWarning):
         torch.onnx.export(
             module,
-            arguments,
+            tuple(argument.clone() for argument in arguments),
             stream,
+            input_names=names,
             dynamo=False,
             opset_version=OPSET,
             do_constant_folding=False,
         )
     model = onnx.load_model_from_string(stream.getvalue())
-    if len(model.graph.input) != len(arguments):
-        raise ValueError("the tracer has dropped an unused argument")
+    # It drops the arguments that go unused.
+    del model.graph.input[:]
+    for name, argument in zip(names, arguments, strict=True):
+        kind = helper.np_dtype_to_tensor_dtype(argument.numpy(force=True).dtype)
+        model.graph.input.append(helper.make_tensor_value_info(name, kind, argument.shape))
     return model
 
 
-def _exported(module: torch.nn.Module, arguments: _Arguments) -> onnx.ModelProto:
-    program: Any = torch.onnx.export(
-        module, arguments, dynamo=True, opset_version=OPSET, optimize=False, verbose=False
-    )
-    return program.model_proto
+def _canonical(model: onnx.ModelProto) -> onnx.ModelProto:
+    """Without the exporter's notes and names, which hold paths, counters and versions."""
+    names = {"": ""}
 
+    def renamed(name: str) -> str:
+        return names.setdefault(name, f"t{len(names)}")
 
-def _bare(message: Any) -> Any:
-    """Without the notes of the exporter, which hold paths, addresses and versions."""
-    for field, value in message.ListFields():
-        if field.name in ("doc_string", "metadata_props", "producer_version"):
-            message.ClearField(field.name)
-        elif field.message_type is not None:
-            for item in [value] if isinstance(value, Message) else value:
-                _bare(item)
-    return message
+    def visit(message: Any) -> None:
+        if isinstance(message, onnx.NodeProto | onnx.FunctionProto):
+            message.input[:] = map(renamed, list(message.input))
+            message.output[:] = map(renamed, list(message.output))
+        if isinstance(message, onnx.NodeProto):
+            message.ClearField("name")
+        elif isinstance(message, onnx.ValueInfoProto | onnx.TensorProto):
+            message.name = renamed(message.name)
+        for field, value in message.ListFields():
+            if field.name in _NOTES:
+                message.ClearField(field.name)
+            elif field.message_type is not None:
+                for item in [value] if isinstance(value, Message) else value:
+                    visit(item)
+
+    visit(model)
+    return model
 
 
 @contextmanager
@@ -97,7 +127,11 @@ def _quiet() -> Iterator[None]:
     before = logging.root.manager.disable
     logging.disable(logging.ERROR)
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with (
+            warnings.catch_warnings(action="ignore"),
+            redirect_stdout(io.StringIO()),
+            redirect_stderr(io.StringIO()),
+        ):
             yield
     finally:
         logging.disable(before)
