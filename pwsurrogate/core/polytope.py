@@ -54,7 +54,7 @@ class Polytope:
 
 
 def cell_vertices(tree: Tree, region: Polytope | None = None) -> list[Floats]:
-    """For each leaf the (vertices, dimension) corners of its closed cell; no rows if it is empty."""
+    """For each leaf the (vertices, dimension) corners of its closed cell, if it has any."""
     cells = {}
     stack = [(tree.root, region or Polytope.unit_box(tree.dimension))]
     while stack:

@@ -1,0 +1,106 @@
+"""The search with a model to ask: it starts from a grid and adds points where they are needed."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pwsurrogate.core.arrays import Floats
+from pwsurrogate.core.job import Job
+from pwsurrogate.core.tree import Tree
+from pwsurrogate.fitting.batch import Batch, route
+from pwsurrogate.fitting.model_pool import ModelPool
+from pwsurrogate.fitting.options import Options
+from pwsurrogate.fitting.request import Tolerance
+from pwsurrogate.fitting.search import Search
+from pwsurrogate.fitting.settle import DONE, NEW
+from pwsurrogate.fitting.sketch import Sketch
+from pwsurrogate.sampling.designs import SobolStream, grid_points
+from pwsurrogate.sampling.probe import Probe
+
+MOST_GRID_POINTS = 1024
+
+
+class AdaptiveSearch:
+    """`margin` is the share of the tolerance that the leaves aim at."""
+
+    def __init__(
+        self, probe: Probe, tolerance: Tolerance | None, margin: float, options: Options, job: Job
+    ) -> None:
+        self.probe, self.tolerance, self.margin, self.options = probe, tolerance, margin, options
+        dimension = len(probe.domain.free)
+        per_axis = min(int(MOST_GRID_POINTS ** (1 / dimension)), 9 if dimension < 3 else 3)
+        grid = grid_points(per_axis, dimension)
+        u = SobolStream(dimension, options.seed).take(2 ** min(10 + 2 * dimension, 16))
+        # A slow model still has most of the time left after its first look.
+        glance = job.within(job.remaining / 8)
+        y = probe.leading(u, glance, at_least=16)
+        self._first = Batch.of(u[: len(y)], y)
+        y = probe.leading(grid, job.within(job.remaining / 8))
+        self._start(Batch.of(grid[: len(y)], y))
+
+    def _start(self, peaks: Batch) -> None:
+        """Scale the outputs by their range so far, and begin a search in those units."""
+        probe, options = self.probe, self.options
+        self._range = probe.high - probe.low
+        noise = probe.noise
+        scale, goal = np.maximum(self._range, noise), None
+        if self.tolerance is not None:
+            allowed = np.maximum(self.margin * self.tolerance.allowed(self._range), noise)
+            goal = 1 / max(float((self._range / np.where(allowed > 0, allowed, 1)).max()), 1.0)
+            scale = allowed / goal
+        elif options.leaf_penalty:
+            scale = np.ones(len(scale))
+        stream = SobolStream(peaks.u.shape[1], options.seed)
+        stream.take(len(self._first))
+        weighted = goal is None and options.loss != "max"
+        shift, rng = probe.low / 2 + probe.high / 2, np.random.default_rng([options.seed, 1])
+        scale = np.where(scale > 0, scale, 1.0)
+        self.pool = ModelPool(probe, stream, self._first, shift, scale, weighted, rng)
+        if not weighted:
+            self.pool.add_peaks(self.pool.scaled(peaks.u, peaks.y))
+        self.search = Search(self.pool, goal, options)
+
+    @property
+    def tree(self) -> Tree:
+        return self.search.best.tree(self.pool.scale, self.pool.shift)
+
+    def known_points(self) -> tuple[Floats, Floats]:
+        """The worst points that the search has met, with the model's values."""
+        return self.pool.peaks.u, self.pool.peaks.y * self.pool.scale + self.pool.shift
+
+    def reaches_goal(self) -> bool:
+        """Whether the tree holds at all those points, so that a new miss is worth repairing."""
+        peaks, best = self.pool.peaks, self.search.best
+        errors = np.abs(peaks.y - best.tree().evaluate(peaks.u))
+        return bool(errors.max(initial=0) <= 1.1 * (self.search.goal or 0.0))
+
+    def run(self, job: Job) -> Tree:
+        self.search.follow(self._until_range_grows(self.search.stages(job)))
+        return self._again_if_range_grew(job)
+
+    def repair(self, u: Floats, job: Job) -> Tree:
+        """Add points at which the tree is wrong, and settle their leaves again."""
+        y = self.probe.leading(u, job, at_least=len(u))
+        self.pool.add_peaks(self.pool.scaled(u, y))
+        sketch = self.search.best.copy()
+        sketch.labels[:] = DONE
+        sketch.labels[route(sketch, u, job)] = NEW
+        self.search.follow(self._until_range_grows(self.search.settled(sketch, job)))
+        return self._again_if_range_grew(job)
+
+    def _range_grew(self) -> bool:
+        """Whether a feature has turned up that dwarfs the first look, and so the tolerance."""
+        relative = self.tolerance is not None and self.tolerance.relative is not None
+        return relative and bool((self.probe.high - self.probe.low > 3 * self._range).any())
+
+    def _until_range_grows(self, sketches: Iterator[Sketch]) -> Iterator[Sketch]:
+        for sketch in sketches:
+            yield sketch
+            if self._range_grew():
+                return
+
+    def _again_if_range_grew(self, job: Job) -> Tree:
+        if job.expired or not self._range_grew():
+            return self.tree
+        self._start(Batch.of(*self.known_points()))
+        return self.run(job)

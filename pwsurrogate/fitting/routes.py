@@ -1,0 +1,200 @@
+"""The ways from a request to a measured tree: with a model to ask, on fixed points, on data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pwsurrogate.core.arrays import Floats
+from pwsurrogate.core.certificate import Certificate
+from pwsurrogate.core.job import Job
+from pwsurrogate.core.report import MipReport
+from pwsurrogate.core.tree import Tree
+from pwsurrogate.fitting.adaptive import AdaptiveSearch
+from pwsurrogate.fitting.options import Options
+from pwsurrogate.fitting.request import Request
+from pwsurrogate.fitting.search import search_samples
+from pwsurrogate.fitting.sketch import Sketch
+from pwsurrogate.sampling.measure import Measurement, measure, measure_on_rows
+from pwsurrogate.sampling.probe import Probe
+
+AIM = 0.97  # of the tolerance; hunts may pass it by 2%, and the last 1% is for float32 exports
+TIGHTER = (0.9, 0.65, 0.45)  # aims on fixed points, in turn, since samples understate the maximum
+HELD_OUT = 5  # one row in this many
+
+
+@dataclass(frozen=True)
+class Fitted:
+    tree: Tree
+    measurement: Measurement
+    n_samples: int
+    cut_short: bool = False  # by the clock or by Ctrl-C
+    mip: MipReport | None = None
+    certificate: Certificate | None = None
+
+    def miss(self, request: Request) -> float:
+        """The largest error over its tolerance; 0 where there is no tolerance."""
+        if request.tolerance is None:
+            return 0.0
+        allowed = request.tolerance.allowed(self.measurement.output_range)
+        return float(over_tolerance(self.measurement.max_error, allowed).max())
+
+
+def over_tolerance(errors: Floats, allowed: Floats) -> Floats:
+    """errors / allowed, where a constant output is allowed 0 and may well have it."""
+    with np.errstate(divide="ignore"):
+        return np.divide(errors, allowed, out=np.zeros(len(errors)), where=errors > 0)
+
+
+def fitting_time(job: Job) -> Job:
+    """The job, less the time that measuring the result will need."""
+    return job.within(job.remaining - min(0.2 * job.remaining, 20.0))
+
+
+def measuring_time(job: Job) -> Job:
+    """After Ctrl-C, or a fit that overran, a measurement still gets a moment."""
+    return Job(0.4) if job.remaining < 0.4 else job.within(0.9 * job.remaining)
+
+
+def _fresh(request: Request, attempt: int = 0) -> np.random.Generator:
+    """Random numbers that share nothing with those of the fit."""
+    return np.random.default_rng([request.options.seed, 2, attempt])
+
+
+def measured(
+    tree: Tree,
+    probe: Probe,
+    known: tuple[Floats, Floats],
+    request: Request,
+    job: Job,
+    attempt: int = 0,
+) -> Measurement:
+    job.show("measuring the error")
+    return measure(tree, probe, known, _fresh(request, attempt), measuring_time(job))
+
+
+def fit_model(probe: Probe, u: Floats | None, request: Request, job: Job) -> Fitted:
+    """`u` are the only points to fit, where the user has fixed them."""
+    if u is not None:
+        return _fit_points(probe, u, request, job)
+    if request.method == "exact":
+        return _fit_exactly(probe, request, job)
+    return _fit_adaptively(probe, request, job)
+
+
+def _fit_exactly(probe: Probe, request: Request, job: Job) -> Fitted:
+    from pwsurrogate.fitting.exact import exact_tree
+
+    tree = exact_tree(probe.source, probe.domain, request.options.max_leaves, fitting_time(job))
+    nothing = np.empty((0, tree.dimension)), np.empty((0, tree.n_outputs))
+    return Fitted(tree, measured(tree, probe, nothing, request, job), 0)
+
+
+def _fit_adaptively(probe: Probe, request: Request, job: Job) -> Fitted:
+    """Search, measure, and put back what the measurement finds over the tolerance."""
+    stage = fitting_time(job)
+    search = AdaptiveSearch(probe, request.tolerance, AIM, request.options, stage)
+    tree, unused = search.run(stage), 0
+    for attempt in range(8):
+        before = probe.n_evaluations
+        found = measured(tree, probe, search.known_points(), request, job, attempt)
+        fitted = Fitted(tree, found, before - unused, search.search.cut_short)
+        unused += probe.n_evaluations - before
+        if request.tolerance is None or fitted.miss(request) <= 0.995 or stage.expired:
+            break
+        over = found.worst_errors > 0.99 * request.tolerance.allowed(found.output_range)
+        if not search.reaches_goal() or not over.any():
+            break
+        tree = search.repair(found.worst_points[over.any(axis=1)], stage)
+    return fitted
+
+
+def _fit_points(probe: Probe, u: Floats, request: Request, job: Job) -> Fitted:
+    """Fit the model's values at these points alone, and measure against the model."""
+    y = probe.leading(u, job.within(job.remaining / 2), at_least=16)
+    cut_short, u = len(y) < len(u), u[: len(y)]
+    request = _with_penalty(u, y, request, job)
+
+    def attempt(aim: float) -> Fitted:
+        stage = (
+            job.within(max(job.remaining - 1, 0.9 * job.remaining))
+            if request.method == "mip"
+            else fitting_time(job)
+        )
+        tree, mip = fit_samples(u, y, request, aim, stage)
+        late = cut_short or (mip is None and stage.expired)
+        return Fitted(tree, measured(tree, probe, (u, y), request, job), len(u), late, mip)
+
+    return _tighten(attempt, request, job)
+
+
+def fit_rows(u: Floats, y: Floats, request: Request, job: Job) -> Fitted:
+    """Fit all the rows. A second fit without a fifth of them shows the error on unseen rows."""
+    request = _with_penalty(u, y, request, job)
+    held = _fresh(request).permutation(len(u)) < len(u) // HELD_OUT
+    quiet = replace(request, options=replace(request.options, program_file=None))
+
+    def attempt(aim: float) -> Fitted:
+        stage = job.within(0.65 * job.remaining)
+        tree, mip = fit_samples(u, y, request, aim, stage)
+        late, residual = mip is None and stage.expired, None
+        if held.sum() >= 2 and (~held).sum() >= request.options.min_leaf and not job.interrupted:
+            job.show("fitting again without the held-out rows")
+            twin, _ = fit_samples(u[~held], y[~held], quiet, aim, job.within(0.8 * job.remaining))
+            residual = y[held] - twin.evaluate(u[held])
+        return Fitted(
+            tree, measure_on_rows(tree, u, y, residual, _fresh(request), job), len(u), late, mip
+        )
+
+    return _tighten(attempt, request, job)
+
+
+def _tighten(attempt: Callable[[float], Fitted], request: Request, job: Job) -> Fitted:
+    best = attempt(TIGHTER[0])
+    for aim in TIGHTER[1:] if request.method == "search" else ():
+        if not 1 < best.miss(request) < 4 or job.remaining < 3 * job.elapsed:
+            break
+        best = min(best, attempt(aim), key=lambda fitted: fitted.miss(request))
+    return best
+
+
+def fit_samples(
+    u: Floats, y: Floats, request: Request, aim: float, job: Job
+) -> tuple[Tree, MipReport | None]:
+    if u.shape[1] == 0:
+        centre = {"mse": y.mean(axis=0), "mae": np.median(y, axis=0)}
+        middle = y.min(axis=0) / 2 + y.max(axis=0) / 2
+        return Sketch.leaf(0, y.shape[1], 0).tree(
+            1.0, centre.get(request.options.loss, middle)
+        ), None
+    scale = _scale(y, request)
+    if request.method == "mip":
+        from pwsurrogate.fitting.mip import fit_optimal
+
+        return fit_optimal(u, y, scale, request.options, job)
+    return search_samples(
+        u, y, scale, request.options, job, aim if request.tolerance else None
+    ), None
+
+
+def _scale(y: Floats, request: Request) -> Floats:
+    """What each output's error is divided by. An objective or a penalty is in output units."""
+    if request.method == "mip" or request.options.leaf_penalty:
+        return np.ones(y.shape[1])
+    scale = np.ptp(y, axis=0)
+    if request.tolerance is not None:
+        scale = request.tolerance.allowed(scale)
+    return np.where(scale > 0, scale, scale.max() or 1.0)
+
+
+def _with_penalty(u: Floats, y: Floats, request: Request, job: Job) -> Request:
+    if request.options.leaf_penalty != "auto" or u.shape[1] == 0:
+        return request
+    from pwsurrogate.fitting.penalty import choose_penalty
+
+    def trial(u: Floats, y: Floats, scale: Floats, options: Options, job: Job) -> Tree:
+        return fit_samples(u, y, replace(request, options=options), 1.0, job)[0]
+
+    job.show("choosing the leaf penalty by cross-validation")
+    price = choose_penalty(u, y, _scale(y, request), request.options, job, trial)
+    return replace(request, options=replace(request.options, leaf_penalty=price))

@@ -1,0 +1,45 @@
+"""Fit and prove in turn, until the tolerance is proven."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pwsurrogate.core.arrays import Floats
+from pwsurrogate.core.job import Job
+from pwsurrogate.fitting.adaptive import AdaptiveSearch
+from pwsurrogate.fitting.request import Request
+from pwsurrogate.fitting.routes import Fitted, fit_model, fitting_time, measured
+from pwsurrogate.sampling.probe import Probe
+from pwsurrogate.verification.certify import Prover
+
+PROOF_AIM = 0.9  # of the tolerance: a proof needs room between the error and its bound
+MOST_ROUNDS = 40
+
+
+def fit_and_prove(probe: Probe, u: Floats | None, request: Request, job: Job) -> Fitted:
+    """The certificate is always that of the returned tree, also where it proves too little."""
+    assert request.tolerance is not None
+    prover, stage = Prover(probe.source, probe.domain), fitting_time(job)
+    if u is not None or request.method == "exact":  # nothing to refine
+        fitted = fit_model(probe, u, request, job.within(0.7 * job.remaining))
+        allowed = request.tolerance.allowed(fitted.measurement.output_range)
+        return replace(fitted, certificate=prover.prove(fitted.tree, allowed, stage)[0])
+    search = AdaptiveSearch(probe, request.tolerance, PROOF_AIM, request.options, stage)
+    tree = search.run(stage.within(0.7 * stage.remaining))
+    for rounds_left in reversed(range(MOST_ROUNDS)):
+        allowed = request.tolerance.allowed(probe.high - probe.low)
+        certificate, witnesses = prover.prove(tree, allowed, stage)
+        proven = bool((certificate.upper <= allowed).all())
+        if (
+            proven
+            or stage.expired
+            or not (len(witnesses) and rounds_left and search.reaches_goal())
+        ):
+            break
+        tree = search.repair(witnesses, stage.within(0.7 * stage.remaining))
+    u, y = search.known_points()
+    worst = probe.domain.to_unit(certificate.witness)
+    known = np.vstack([u, worst]), np.vstack([y, probe.leading(worst, job, at_least=len(worst))])
+    n_samples, late = probe.n_evaluations, search.search.cut_short or stage.expired
+    found = measured(tree, probe, known, request, job)
+    return Fitted(tree, found, n_samples, late and not proven, certificate=certificate)
