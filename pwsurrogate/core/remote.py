@@ -50,9 +50,8 @@ class Remote:
         client: Any = getattr(executor, "_client", executor)
         is_dask = isinstance(client, getattr(sys.modules.get("distributed"), "Client", ()))
         self._client: Any = client if is_dask else None
-        if is_dask and client is executor:
-            executor = client.get_executor(pure=False)
-        self._executor = executor
+        given_client = is_dask and client is executor
+        self._executor: Executor = client.get_executor(pure=False) if given_client else executor
         self._broken = False
         self._stalled = False
         self._shared: dict[str, Shared[Any]] = {}

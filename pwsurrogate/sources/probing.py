@@ -8,6 +8,7 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ class Probe:
     def __init__(
         self, network: Network, domain: Box, outputs: OutputsLike | None, job: Job
     ) -> None:
-        self.network, self._job = network, job
+        self.network, self._domain, self._job = network, domain, job
         block = network.block or 1
         x = _probe_points(domain)
         whole = network.engine()
@@ -101,7 +102,21 @@ class Probe:
         return np.concatenate([self._values(self.plain, point[None]) for point in x])
 
     def _differ(self, y: Floats, other: Floats) -> Bools:
-        return ~(np.abs(y - other) <= self._slack)
+        gap = np.abs(y - other)
+        if (gap <= self._slack).all():
+            return np.zeros(gap.shape, bool)
+        return ~(gap <= self._slack + 8 * self._noise)
+
+    @cached_property
+    def _noise(self) -> Floats:
+        """(outputs,) change when the points move by a few roundings.
+
+        An output that is the small difference of large terms rounds more than its size suggests.
+        """
+        step = 16 * SINGLE_EPSILON * np.maximum(np.abs(self.x), self._domain.radius)
+        moved = self.x + np.where(self.x < self._domain.centre, step, -step)
+        moved = np.clip(moved, self._domain.low, self._domain.high)
+        return np.quantile(np.abs(self._singly(moved) - self.y), 0.75, axis=0)  # but for jumps
 
     def _batched(self) -> Runner | None:
         """The model as it is, if it takes a batch and gives each point's own values."""

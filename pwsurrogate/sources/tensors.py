@@ -25,7 +25,7 @@ def split_points(x: Floats, specs: Specs) -> list[Tensor]:
     runs, points, _ = x.shape
     tensors, start = [], 0
     for spec in specs:
-        part: Tensor = x[:, :, start : start + spec.size].reshape(runs, points, *spec.shape)
+        part = x[:, :, start : start + spec.size].reshape(runs, points, *spec.shape)
         if spec.batch_axis:
             part = np.moveaxis(part, 1, 1 + spec.batch_axis)
         with np.errstate(over="ignore"):
@@ -39,6 +39,7 @@ def join_points(tensors: Sequence[Tensor], specs: Specs, runs: int, points: int)
     """The inverse of `split_points`. A tensor without a batch axis holds for all points."""
     y = np.empty((runs, points, sum(spec.size for spec in specs)))
     start = 0
+    part: Tensor
     for tensor, spec in zip(tensors, specs, strict=True):
         if spec.batch_axis is None:
             part = tensor.reshape(runs, 1, spec.size)

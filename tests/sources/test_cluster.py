@@ -114,6 +114,19 @@ def test_every_kind_of_model_gives_the_same_bits_on_a_cluster(cluster):
         assert not [name for name in cluster.scheduler.worker_plugins if "pwsurrogate" in name]
 
 
+def test_the_tree_equals_the_local_one(cluster, tmp_path):
+    """Although a worker is killed on the way."""
+    options = {"tol": 3e-3, "degree": 2, "progress": False}
+    box, model = [(-1, 1), (-1, 1)], Witness(tmp_path, fatal=True, seconds=0)
+    local = pws.compile(model, box, threads=1, **options)
+    with connect(cluster.scheduler_address) as executor:
+        remote = pws.compile(model, box, executor=executor, **options)
+    assert (tmp_path / "killed").exists()
+    assert remote.n_leaves == local.n_leaves > 4
+    assert_array_equal(remote(X), local(X))
+    assert_array_equal(remote.report.max_error, local.report.max_error)
+
+
 def test_threads_share_a_model_that_cannot_be_pickled(pool):
     lock = threading.Lock()
 

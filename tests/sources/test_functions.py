@@ -14,7 +14,7 @@ import pwsurrogate as pws
 from pwsurrogate.core.job import Job
 from pwsurrogate.sources.loading import open_source
 from tests.factories import dense_network
-from tests.sources.graphs import opened, points
+from tests.sources.graphs import opened, points, runs_in_batches
 
 
 @pytest.mark.parametrize(
@@ -46,6 +46,7 @@ def test_forms_of_the_result(function, columns, names):
         (lambda x: x[:, :0], "no numbers"),
         (lambda x: x[:, 2], "IndexError.*domain has 2 intervals"),
         (lambda x: x - x.mean(axis=0), "mixes the points"),
+        (lambda x: 1e-20 * (x - x.mean(axis=0)), "mixes the points"),
         (lambda x: np.cumsum(x[:, 0]), "mixes the points"),
         (lambda x: np.sort(x[:, 0]), "mixes the points"),
         (lambda x: x + 1e-6 * np.random.default_rng().normal(size=x.shape), "'y0'.* is random"),
@@ -93,6 +94,16 @@ def test_a_function_with_state_is_safe_on_threads():
         source = opened(Simulator(), 2, job=job)
         assert_array_equal(source(x), x[:, :1])
         assert_array_equal(np.concatenate(job.map(source, np.split(x, 8))), x[:, :1])
+
+
+def test_rounding_that_depends_on_the_batch_is_not_taken_for_mixing():
+    def function(x):
+        """Zero but for rounding, which a lone point meets in another order, as in BLAS."""
+        a, b, c = np.sin(x[:, 0]), np.exp(x[:, 1]), np.cos(x[:, 0] * x[:, 1])
+        total = (a + b) + c if len(x) == 1 else a + (b + c)
+        return total - c - b - a
+
+    assert runs_in_batches(opened(function, 2))
 
 
 def test_single_precision_inside_is_noticed():

@@ -3,6 +3,7 @@
 import numpy as np
 import onnx
 import pytest
+import torch
 from numpy.testing import assert_allclose
 
 import pwsurrogate as pws
@@ -208,6 +209,20 @@ def test_float64_operators_that_onnxruntime_lacks():
     text = "(double[N,3] x) => (double[N,3] y) { z = Softsign(x) y = Atan(z) }"
     x = points(3)
     assert_allclose(opened(graph(text), 3)(x), np.arctan(x / (1 + abs(x))), rtol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("operator", "exact"),
+    [
+        ("Erf", torch.erf),
+        ("Gelu", torch.nn.GELU()),
+        ('Gelu<approximate="tanh">', torch.nn.GELU("tanh")),
+    ],
+)
+def test_the_error_function_in_float64_keeps_its_digits(operator, exact):
+    model = graph(f"(double[N,3] x) => (double[N,3] y) {{ z = {operator}(x) y = Atan(z) }}", 20)
+    expected = exact(torch.tensor(points(3))).atan()
+    assert_allclose(opened(model, 3)(points(3)), expected, rtol=1e-13)
 
 
 def test_opset_6_with_gemm_on_rank_four():

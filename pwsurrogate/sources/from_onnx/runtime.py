@@ -49,22 +49,11 @@ def _start(model: onnx.ModelProto, name: str, optimise: bool) -> Any:
         except Exception as error:
             refusal = error
     try:
-        return _Reference(model)
+        from pwsurrogate.sources.from_onnx.reference import Reference
+
+        return Reference(model)
     except Exception:
         raise ModelError(
             f"onnxruntime cannot load {name} ({describe(refusal)}); export it again with "
             "standard operators, or wrap it in a callable"
         ) from refusal
-
-
-class _Reference:
-    """onnx's own evaluator, which is written in NumPy."""
-
-    def __init__(self, model: onnx.ModelProto) -> None:
-        from onnx.reference import ReferenceEvaluator
-
-        self._evaluator = ReferenceEvaluator(model)
-
-    def run(self, names: None, feeds: dict[str, Tensor]) -> Any:
-        with np.errstate(all="ignore"):  # the results are checked for NaN and infinity
-            return self._evaluator.run(names, feeds)
