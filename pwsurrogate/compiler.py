@@ -14,10 +14,10 @@ from pwsurrogate.core.errors import InputError, SurrogateWarning
 from pwsurrogate.core.files import PathLike
 from pwsurrogate.core.job import Job
 from pwsurrogate.core.limits import ADVISED_FREE_INPUTS
+from pwsurrogate.core.progress import progress_bar
 from pwsurrogate.fitting.request import DEFAULT_TIME_LIMIT, Request, read_request
 from pwsurrogate.fitting.routes import fit_model, fit_rows
 from pwsurrogate.fitting.shortfall import conclude
-from pwsurrogate.reporting.progress import progress_bar
 from pwsurrogate.sampling.designs import Samples, Sobol, design_points, points_inside
 from pwsurrogate.sampling.probe import Probe
 from pwsurrogate.sources.domains import read_domain

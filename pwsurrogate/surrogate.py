@@ -11,6 +11,7 @@ from pwsurrogate.core.box import DomainLike
 from pwsurrogate.core.certificate import Certificate
 from pwsurrogate.core.files import PathLike
 from pwsurrogate.core.piecewise import Piecewise
+from pwsurrogate.embedding.gurobi_hook import register_with_gurobi_ml
 
 if TYPE_CHECKING:
     import onnx
@@ -166,3 +167,6 @@ def load(path: PathLike) -> Surrogate:
 
     stored = read_pws(path)
     return Surrogate(*(getattr(stored, field.name) for field in fields(stored)))
+
+
+register_with_gurobi_ml()

@@ -79,10 +79,14 @@ def _size(dimension: int, outputs: int, degree: int, leaves: float) -> float:
 
 
 def _time(dimension: int, outputs: int, degree: int, leaves: float) -> float:
-    """The cost of one point, in polynomial terms. Large tables fall out of the cache."""
-    levels = 1.3 * np.log2(leaves)
-    crowding = 1 + _size(dimension, outputs, degree, leaves) / 100_000
-    return (levels * (dimension + 3) + n_terms(dimension, degree) * outputs) * crowding**0.5
+    """The cost of one point, in polynomial terms, as measured over the kernel and the exports.
+
+    A grid jumps over the top of the tree, which leaves few steps in few dimensions.
+    """
+    after_jump = 1.6 * dimension * (leaves / 2**14) ** (1 / dimension) * max(1, dimension - 2)
+    steps = min(np.log2(leaves), after_jump) if leaves < np.inf else np.inf
+    step = (6 if dimension <= 2 else 2) * (dimension + 3)
+    return n_terms(dimension, degree) * outputs + step * steps
 
 
 def _run(trial: Trial) -> Outcome:

@@ -113,10 +113,9 @@ def read_request(given: dict[str, Any]) -> Request:
             "certify=True adds samples until the tolerance is proven, so it goes with neither "
             "samples= nor the integer program; leave those out, or call certify() on the result"
         )
-    if given["executor"] is not None and not isinstance(given["executor"], Executor):
+    if given["executor"] is not None and not hasattr(given["executor"], "submit"):
         raise InputError(
             f"executor must be a concurrent.futures.Executor, not {type(given['executor']).__name__}"
-            "; for a Dask client, pass client.get_executor()"
         )
     time_limit = _positive(given, "time_limit", finite=False) or math.inf
     threads = (

@@ -10,7 +10,7 @@ from pwsurrogate.core.job import Job
 from pwsurrogate.sources.source import Source
 
 CHUNK_SECONDS = 0.5  # between two looks at the clock
-FIRST_CHUNK, LARGEST_CHUNK = 16, 2**17
+LARGEST_CHUNK = 2**17
 
 
 class OutOfTime(Exception):
@@ -51,7 +51,7 @@ class Probe:
         done = 0
         while done < len(u) and (done < at_least or not job.expired):
             # Powers of two, so that the source's own batches are the same at any speed.
-            affordable = min(max(self.rate * CHUNK_SECONDS, FIRST_CHUNK), LARGEST_CHUNK)
+            affordable = max(min(self.rate * CHUNK_SECONDS, LARGEST_CHUNK), self.source.chunk)
             rows = slice(done, done + 2 ** int(np.log2(affordable)))
             start = time.monotonic()
             values = y[rows] = self.source(self.domain.from_unit(u[rows]))

@@ -32,6 +32,10 @@ class Source(Protocol):
     def epsilon(self) -> float:
         """The machine epsilon of the arithmetic that the model runs in."""
 
+    @property
+    def chunk(self) -> int:
+        """A power of two: the points in one call of the model. Values may round by its batch."""
+
     def __call__(self, x: Floats) -> Floats:
         """(n, inputs) to (n, outputs), for any n, in bounded memory, on the job's workers.
 
