@@ -13,7 +13,7 @@ from pwsurrogate.core.arrays import Bools, Floats, Ints
 from pwsurrogate.core.basis import monomials, recurrence
 from pwsurrogate.core.box import Box
 from pwsurrogate.core.errors import InputError
-from pwsurrogate.core.evaluator_kernels import LANES, block_kernel, pack, point_kernel
+from pwsurrogate.core.evaluator_kernels import JIT_DISABLED, LANES, block_kernel, pack, point_kernel
 from pwsurrogate.core.horner import centred_coefficients, derivative
 from pwsurrogate.core.job import available_cores
 from pwsurrogate.core.outside import (
@@ -30,6 +30,7 @@ from pwsurrogate.core.tree import Tree
 MAX_TILES = 2**16
 SMALL_BATCH = 16  # below this the general kernel is the quicker one
 WARM_UP_POINTS = 20_000  # the specialised kernel is compiled once a surrogate has seen so many
+MAX_UNROLLED_TERMS = 1024  # beyond, compiling the specialised kernel would take too long
 POINTS_PER_THREAD = 100_000
 JACOBIAN_VALUES = 2**21  # coefficients that are gathered at once
 
@@ -46,10 +47,11 @@ class Evaluator:
         centres = np.repeat(tree.centres[:, None], tree.n_outputs, axis=1)
         leaves = np.concatenate([centres, centred_coefficients(tree).transpose(0, 2, 1)], axis=2)
         steps = recurrence(tree.dimension, tree.degree)
+        self._unrolls = len(steps) <= MAX_UNROLLED_TERMS and not JIT_DISABLED
         self._table = pack(list(self._frames.values()), plain_routing(tree), steps, leaves)
         self._leaves = self._table[-LANES - leaves.size : -LANES].reshape(leaves.shape)
-        self._general = point_kernel()
         self._point_shape, self._row_shape = (self._inputs,), (1, self._inputs)
+        self._general = point_kernel()
         self._points_seen = 0
 
     def values(self, x: Any, outside: str = "raise", threads: int | None = None) -> Floats:
@@ -125,11 +127,12 @@ class Evaluator:
         workers = _workers(threads, len(points))
         y = np.empty((len(points), self._outputs))
         self._points_seen += len(points)
-        if len(points) < SMALL_BATCH or self._points_seen < WARM_UP_POINTS:
-            rejected = self._run_general(points, outside, y)
+        warm = len(points) >= SMALL_BATCH and self._points_seen >= WARM_UP_POINTS
+        if not warm or not self._unrolls:
+            rejected = _shared_out(self._run_general, points, outside, y, workers)
         elif outside != "extrapolate":
-            rejected = self._run_specialised(points, outside, y, workers)
-        elif rejected := self._run_specialised(points, "nan", y, workers):
+            rejected = _shared_out(self._run_specialised, points, outside, y, workers)
+        elif rejected := _shared_out(self._run_specialised, points, "nan", y, workers):
             beyond = np.flatnonzero(np.isnan(y[:, 0]))  # of the grid
             values = np.empty((len(beyond), self._outputs))
             self._run_general(points[beyond], outside, values)
@@ -141,17 +144,9 @@ class Evaluator:
     def _run_general(self, points: Floats, outside: str, y: Floats) -> int:
         return self._general(points.ravel(), self._table, MODES.index(outside), y.ravel())
 
-    def _run_specialised(self, points: Floats, outside: str, y: Floats, workers: int) -> int:
+    def _run_specialised(self, points: Floats, outside: str, y: Floats) -> int:
         run, routing = self._specialised
-
-        def run_part(part: Floats, into: Floats) -> int:
-            return run(part.ravel(), self._frames[outside], *routing, self._leaves, into.ravel())
-
-        if workers == 1:
-            return run_part(points, y)
-        with ThreadPoolExecutor(workers) as pool:
-            parts = np.array_split(points, workers), np.array_split(y, workers)
-            return sum(pool.map(run_part, *parts))
+        return run(points.ravel(), self._frames[outside], *routing, self._leaves, y.ravel())
 
     @cached_property
     def _specialised(self) -> tuple[Callable[..., int], tuple[Any, ...]]:
@@ -171,6 +166,18 @@ def _frame(domain: Box, outside: str) -> Floats:
     columns = np.arange(len(domain))
     frame = np.column_stack([columns, *accepted, *clamped, domain.centre, domain.radius, *unit])
     return frame[np.r_[free, np.setdiff1d(columns, free)]]
+
+
+def _shared_out(
+    run: Callable[[Floats, str, Floats], int], points: Floats, outside: str, y: Floats, workers: int
+) -> int:
+    """Give each thread a run of the points. Count the points that are not accepted."""
+    if workers == 1:
+        return run(points, outside, y)
+    rejected = run(points[:1], outside, y[:1])  # alone, so that the kernel is compiled once
+    parts, values = np.array_split(points[1:], workers), np.array_split(y[1:], workers)
+    with ThreadPoolExecutor(workers) as pool:
+        return rejected + sum(pool.map(run, parts, [outside] * workers, values))
 
 
 def _workers(threads: int | None, n: int) -> int:

@@ -18,9 +18,8 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import config, extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from pwsurrogate.core.arrays import Floats, Ints
 from pwsurrogate.core.horner import horner, horner_scheme
@@ -35,7 +34,9 @@ FRAME_WIDTH = 9
 BLOCK = 256  # points in flight: enough to hide the latency of loads, few enough for the L1 cache
 LANES = 8  # points in one vector; LLVM splits it where the processor's are shorter
 SCRATCH = MAX_INPUTS + MAX_TERMS
+JIT_DISABLED = bool(config.DISABLE_JIT)  # type: ignore[attr-defined]
 
+intrinsic: Any = extending.intrinsic  # a call leaves out the first parameter
 index = np.uint64  # numba would test a signed index for being negative
 
 
@@ -45,6 +46,8 @@ def _array(dtype: Any, ndim: int, readonly: bool = True) -> Any:
 
 def _compiled(function: Callable[..., Any], *arguments: Any, **options: Any) -> Callable[..., Any]:
     """The entry point for these argument types. It is quick because it does not check them."""
+    if JIT_DISABLED:
+        return function
     dispatcher: Any = kernel(function)
     dispatcher.targetoptions.update(options)
     return dispatcher.compile(arguments)
@@ -74,6 +77,10 @@ def _scratch(typing: Any) -> Any:
         return cgutils.alloca_once(builder, ir.DoubleType(), size=SCRATCH)
 
     return types.CPointer(types.float64)(), emit
+
+
+if JIT_DISABLED:  # as under a debugger: the general kernel then runs as plain Python
+    _scratch, _multiply_add = lambda: np.empty(SCRATCH), lambda a, b, c: a * b + c
 
 
 def pack(frames: list[Floats], routing: Routing, steps: Ints, leaves: Floats) -> Floats:

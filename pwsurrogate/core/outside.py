@@ -24,8 +24,8 @@ def rounded(values: Floats, dtype: str) -> Floats:
     with np.errstate(over="ignore"):
         if dtype == "bfloat16":  # NumPy has none: it is the upper half of a float32
             bits = values.astype(np.float32).view(np.uint32)
-            bits = (bits + 0x7FFF + (bits >> 16 & 1)) & 0xFFFF0000
-            return bits.view(np.float32).astype(np.float64)
+            nearest = (bits + 0x7FFF + (bits >> 16 & 1)) & 0xFFFF0000
+            return nearest.view(np.float32).astype(np.float64)
         return values.astype(dtype).astype(np.float64)
 
 

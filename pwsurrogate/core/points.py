@@ -24,7 +24,7 @@ def as_points(x: Any, domain: Box) -> tuple[Floats, bool]:
             f"x has shape {points.shape}, but the surrogate has {inputs} "
             f"input{'s' * (inputs > 1)}; give (n, {inputs}) points, or one of shape ({inputs},)"
         )
-    return np.require(points, requirements="CA"), single
+    return np.require(points, requirements=["C", "A"]), single
 
 
 def _numbers(x: Any) -> Floats:

@@ -34,7 +34,7 @@ def write_c(
 ) -> None:
     check_function_name(name)
     check_outside(outside)
-    dtype = float_dtype(dtype, tuple(C_TYPES))
+    dtype = float_dtype(dtype, ".c")
     precision = choose_precision(s, dtype, dtype)
     precision.warn()
     routing = routing_for(s, outside, MAX_TILES)

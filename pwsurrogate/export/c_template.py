@@ -76,7 +76,7 @@ static inline void ${name}_reject($io *y)
     for (int o = 0; o < $outputs; o++) y[o] = NAN;
 }
 
-$status $name(const $io *x, $io *y)
+static int ${name}_point(const $io *x, $io *y)
 {
     $real u[$width];
     ${name}_to_unit(x, u, 1);
@@ -84,7 +84,13 @@ $status $name(const $io *x, $io *y)
     int32_t node = ${name}_starts[${name}_tile(u, 1)];
     while (node >= $leaves) node = ${name}_step(node, u, 1);
 $finish_one
-    if (!accepted) ${name}_reject(y);$return_status
+    if (!accepted) ${name}_reject(y);
+    return !accepted;
+}
+
+$status $name(const $io *x, $io *y)
+{
+    $return_status${name}_point(x, y);
 }
 
 /*
@@ -124,7 +130,8 @@ $finish_block
         for (size_t k = 0; k < strays; k++) ${name}_reject(y + (size_t)rejected[k] * $outputs);\
 $add_count
     }
-    for (size_t i = 0; i < n; i++) $count_one$name(x + i * $inputs, y + i * $outputs);$return_count
+    for (size_t i = 0; i < n; i++)
+        $count_one${name}_point(x + i * $inputs, y + i * $outputs);$return_count
 }
 """
 
@@ -132,7 +139,7 @@ $add_count
 WITH_STATUS = {
     "status": "int",
     "status_note": " Returns 1 for a point outside the domain, else 0.",
-    "return_status": "\n    return !accepted;",
+    "return_status": "return ",
     "count": "size_t",
     "count_note": " Returns how many are outside the domain.",
     "declare_count": "\n    size_t outside = 0;",
@@ -147,7 +154,8 @@ BY_OUTPUT = {
     "sum_type": "$io",
     "finish_one": "    ${name}_horner(node, u, 1, y);",
     "finish_block": """\
-        for (size_t i = 0; i < BLOCK; i++) ${name}_horner(node[i], u + i, BLOCK, y + i * $outputs);""",
+        for (size_t i = 0; i < BLOCK; i++)
+            ${name}_horner(node[i], u + i, BLOCK, y + i * $outputs);""",
 }
 BY_HALVES = {
     "sums_note": "the even and the odd part in the last coordinate, which share one vector",

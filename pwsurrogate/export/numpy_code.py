@@ -26,6 +26,8 @@ class DomainError(ValueError):
 
 def predict(x):
     """(n, $inputs) points to (n, $outputs) values; one point ($inputs,) to ($outputs,)."""
+    if set(INPUTS) <= set(getattr(x, "columns", ())):  # a data frame, by name
+        x = x[INPUTS]
     x = np.asarray(x, dtype=np.float64)
     if x.ndim < 2 and x.size == len(INPUTS):
         return predict(x.reshape(1, -1))[0]

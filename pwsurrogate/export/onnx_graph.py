@@ -58,9 +58,6 @@ def to_onnx(
 
     graph = Builder(spec.name for spec in tensors)
     x = read_inputs(graph, signature.inputs, precision.arithmetic)
-    if len({spec.batch_axis is None for spec in signature.inputs}) > 1:
-        count = graph.op("Shape", graph.op("Sum", *x))
-        x = [graph.op("Expand", row, count) for row in x]
     u = [_to_unit(graph, tables, x[i], j, outside) for j, i in enumerate(s.domain.free)]
     leaf = _find_leaf(graph, tables, routing, u) if s.n_leaves > 1 else None
     y = _polynomials(graph, tables, s.degree, u, leaf)

@@ -22,15 +22,17 @@ def signature_for(s: Piecewise, dtype: DTypeLike | None) -> Signature:
         (TensorSpec("x", (1, s.n_inputs), "float32", 0),),
         (TensorSpec("y", (1, s.n_outputs), "float32", 0),),
     )
-    chosen = None if dtype is None else float_dtype(dtype, FLOATS[1:])
+    chosen = None if dtype is None else float_dtype(dtype, ".onnx")
     tensors = signature.inputs + signature.outputs
-    # A source whose batch is fixed at one point gets a dynamic one: its callers still fit.
-    fixed_batch = all(spec.batch_axis is None and spec.shape[:1] == (1,) for spec in tensors)
-    fixed_batch &= all(len(spec.shape) > 1 for spec in signature.inputs)
+    unbatched = any(spec.batch_axis is None for spec in signature.inputs)
+    # A source that takes one row at a time gets a dynamic batch: its callers still fit.
+    rows = all(spec.shape[:1] == (1,) for spec in tensors)
+    rows &= all(len(spec.shape) > 1 for spec in signature.inputs)
 
     def adapted(spec: TensorSpec) -> TensorSpec:
-        kind = chosen if chosen and spec.dtype in FLOATS else spec.dtype
-        return replace(spec, dtype=kind, batch_axis=0 if fixed_batch else spec.batch_axis)
+        if unbatched:
+            spec = replace(spec, batch_axis=0 if rows else None)
+        return replace(spec, dtype=chosen) if chosen and spec.dtype in FLOATS else spec
 
     return Signature(tuple(map(adapted, signature.inputs)), tuple(map(adapted, signature.outputs)))
 
@@ -53,7 +55,7 @@ def declare(spec: TensorSpec) -> onnx.ValueInfoProto:
 
 
 def read_inputs(graph: Builder, tensors: tuple[TensorSpec, ...], arithmetic: str) -> list[str]:
-    """One (n,) row for each input, or (1,) from a tensor with no batch axis."""
+    """One (n,) row for each input. Tensors with no batch axis hold one point."""
     rows = []
     for spec in (spec for spec in tensors if spec.size):
         value = spec.name if spec.dtype == arithmetic else graph.cast(spec.name, arithmetic)

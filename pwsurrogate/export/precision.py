@@ -15,6 +15,11 @@ from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.core.routing import plain_routing
 from pwsurrogate.export.tables import Tables, make_tables
 
+DTYPES = {
+    ".c": ("float64", "float32"),
+    ".onnx": ("float64", "float32", "float16"),
+    ".pt2": ("float64", "float32", "float16", "bfloat16"),
+}
 POINTS = 8192
 VALUES = 20_000_000  # fewer points where a leaf has many coefficients
 DRIFT = 1e-5  # float32 may move a point this far in the unit box, and so across a cut
@@ -31,14 +36,15 @@ class Precision:
             warnings.warn(self.warning, ToleranceWarning, stacklevel=stacklevel)
 
 
-def float_dtype(dtype: DTypeLike, allowed: tuple[str, ...]) -> str:
-    """The name of a NumPy or torch dtype, which must be one of `allowed`."""
+def float_dtype(dtype: DTypeLike, suffix: str) -> str:
+    """The name of a NumPy or torch dtype that files with this suffix can have."""
+    allowed = DTYPES[suffix]
     try:
         name = np.dtype(dtype).name
     except (TypeError, ValueError):
         name = str(dtype).removeprefix("torch.")
     if name not in allowed:
-        raise InputError(f"dtype must be {' or '.join(allowed)} for this export, not {dtype!r}")
+        raise InputError(f"dtype must be {' or '.join(allowed)} for a {suffix} file, not {dtype!r}")
     return name
 
 
@@ -97,7 +103,7 @@ class _Trial:
         return np.where(constant, np.maximum(margin, size * 2.0**-23), margin)
 
     def error(self, arithmetic: str) -> Floats:
-        """(outputs,) largest distance from `s(x)`, leaf for leaf, at points that the dtype holds."""
+        """(outputs,) largest distance from `s(x)`, leaf for leaf, at the rounded points."""
         y = rounded(self._values(arithmetic, self._x, self._leaf), self._outputs)
         return _largest(y - self._exact)
 

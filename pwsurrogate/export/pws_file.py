@@ -26,6 +26,10 @@ DTYPES = {"float64": "<f8", "int64": "<i8"}
 def write_pws(s: Piecewise, path: PathLike) -> None:
     """The same surrogate always gives the same bytes."""
     records, arrays = encode(s)
+    try:
+        decode(records, arrays)  # better to fail now than when the file is needed
+    except ValueError as error:
+        raise InputError(f"this surrogate cannot be saved: {error}") from error
     listing = [
         {"name": name, "dtype": array.dtype.name, "shape": array.shape}
         for name, array in arrays.items()

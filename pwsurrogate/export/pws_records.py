@@ -137,8 +137,8 @@ def decode(records: Any, arrays: Arrays) -> Piecewise:
             return None if value is None else read(value, kind.kind, name)
         if isinstance(kind, Array):
             return _checked_array(arrays[read(value, str, name)], kind, lengths, name)
-        stored = list if isinstance(kind, list) else dict if kind in FIELDS else kind
-        if type(value) is not stored or (kind is int and value < 0):
+        stored: Any = list if isinstance(kind, list) else dict if kind in FIELDS else kind
+        if stored is not type(value) or (kind is int and value < 0):
             raise ValueError(f"its field {name!r} is not a valid {stored.__name__}")
         if stored is list:
             return tuple(read(item, kind[0], name) for item in value)

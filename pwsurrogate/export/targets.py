@@ -11,6 +11,8 @@ from pwsurrogate.core.extras import require
 from pwsurrogate.core.files import PathLike
 from pwsurrogate.core.outside import check_outside
 from pwsurrogate.core.piecewise import Piecewise
+from pwsurrogate.export.c_names import check_function_name
+from pwsurrogate.export.precision import float_dtype
 
 # Suffix: the module, its writer, and the options that the writer takes.
 TARGETS = {
@@ -42,6 +44,10 @@ def check_target(
             raise InputError(f"{option} does not apply to a {suffix} file, only to {takers}")
     if outside is not None:
         check_outside(outside)
+    if dtype is not None:
+        float_dtype(dtype, suffix)
+    if name is not None:
+        check_function_name(name)
     folder = Path(os.path.realpath(target)).parent
     if os.path.isdir(target):
         raise FileError(f"cannot write {path}: it is a folder; name a file")

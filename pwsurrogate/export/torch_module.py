@@ -18,7 +18,7 @@ from pwsurrogate.core.files import PathLike, replacing
 from pwsurrogate.core.horner import horner, horner_scheme
 from pwsurrogate.core.outside import check_outside, outside_error
 from pwsurrogate.core.piecewise import Piecewise
-from pwsurrogate.export.precision import choose_precision, float_dtype
+from pwsurrogate.export.precision import DTYPES, choose_precision, float_dtype
 from pwsurrogate.export.tables import make_tables, routing_for
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ else:
     torch = require("torch", extra="torch", purpose="a torch export")
 
 MAX_TILES = 2**16
-DTYPES = ("float64", "float32", "float16", "bfloat16")
+FLOATS = DTYPES[".pt2"]
 
 
 class SurrogateModule(torch.nn.Module):
@@ -52,7 +52,7 @@ class SurrogateModule(torch.nn.Module):
         )
         self._scheme = horner_scheme(s.tree.dimension, s.degree)
 
-        precisions = {name: choose_precision(s, name, name) for name in DTYPES}
+        precisions = {name: choose_precision(s, name, name) for name in FLOATS}
         self._arithmetic = {
             getattr(torch, k): getattr(torch, v.arithmetic) for k, v in precisions.items()
         }
@@ -77,7 +77,7 @@ class SurrogateModule(torch.nn.Module):
         """Every cast and move comes through here."""
         probe = fn(torch.empty(0, dtype=self._dtype, device=self.get_buffer("planes").device))
         if probe.dtype not in self._arithmetic:
-            raise InputError(f"the module's dtype must be one of {DTYPES}, not {probe.dtype}")
+            raise InputError(f"the module's dtype must be one of {FLOATS}, not {probe.dtype}")
         self._dtype, arithmetic = probe.dtype, self._arithmetic[probe.dtype]
         largest = torch.finfo(arithmetic).max
         for name, table in self._originals.items():
@@ -96,7 +96,8 @@ class SurrogateModule(torch.nn.Module):
     def forward(self, x: "torch.Tensor") -> "torch.Tensor":
         if x.dim() == 0 or x.shape[-1] != self.n_inputs or x.is_complex():
             raise InputError(
-                f"x has shape {tuple(x.shape)} and {x.dtype}; give real (..., {self.n_inputs}) points"
+                f"x has shape {tuple(x.shape)} and type {x.dtype}; "
+                f"give real points of shape (..., {self.n_inputs})"
             )
         dtype = torch.promote_types(x.dtype, self._dtype)
         if not torch.compiler.is_compiling():
@@ -196,7 +197,7 @@ def write_program(
     s: Piecewise, path: PathLike, *, outside: str = "nan", dtype: DTypeLike = "float32"
 ) -> None:
     """Write an `ExportedProgram` from (n, inputs) to (n, outputs), which needs torch alone."""
-    kind = getattr(torch, float_dtype(dtype, DTYPES))
+    kind = getattr(torch, float_dtype(dtype, ".pt2"))
     module = SurrogateModule(s, outside).eval().to(kind)
     module.warn_once(kind)
     example = torch.tensor(np.array([s.domain.low, s.domain.high]), dtype=kind)

@@ -1,0 +1,96 @@
+"""Each export, built and run as its users would, behind one function of (n, inputs) arrays."""
+
+import ctypes
+import itertools
+import math
+import runpy
+import subprocess
+
+import numpy as np
+import onnx
+import onnxruntime
+import torch
+
+from pwsurrogate.core.tree import Tree
+from tests.factories import random_points, surrogate_of
+
+STRICT = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Wconversion", "-Wshadow", "-Werror"]
+_counter = itertools.count()  # a library that is loaded twice from one path is the first one
+
+
+def session_of(model):
+    onnx.checker.check_model(model, full_check=True)
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads, options.log_severity_level = 1, 4
+    return onnxruntime.InferenceSession(model.SerializeToString(), options)
+
+
+def build_c(s, folder, flags=("-O1",), **options):
+    source = folder / f"surrogate{next(_counter)}.c"
+    s.to_c(source, **options)
+    library = source.with_suffix(".so")
+    command = ["cc", *STRICT, *flags, "-shared", "-fPIC", "-Wl,--no-undefined", "-o", library]
+    subprocess.run([*command, source], check=True)
+    return ctypes.CDLL(str(library))
+
+
+def call_c(function, x, outputs, *count):
+    """The values, and what the function returned."""
+    y = np.full((len(x), outputs), 7, x.dtype)
+    pointers = [ctypes.c_void_p(array.ctypes.data) for array in (x, y)]
+    return y, function(*pointers, *map(ctypes.c_size_t, count))
+
+
+def _c(s, folder, outside, dtype):
+    library = build_c(s, folder, outside=outside, dtype=dtype)
+
+    def run(x):
+        x = np.array(x, dtype, order="C")
+        y, status = call_c(library.predict_batch, x, s.n_outputs, len(x))
+        for i in range(0, len(x), 7):
+            alone, _ = call_c(library.predict, x[i : i + 1], s.n_outputs)
+            np.testing.assert_array_equal(alone[0], y[i])
+        if outside == "raise" and status:
+            raise ValueError(f"{status} points are outside the domain")
+        return y
+
+    return run
+
+
+def _onnx(s, folder, outside, dtype):
+    session = session_of(s.to_onnx(outside=outside, dtype=dtype))
+    return lambda x: session.run(["y"], {"x": x.astype(dtype)})[0]
+
+
+def _torch(s, folder, outside, dtype):
+    module = s.to_torch(outside=outside).to(getattr(torch, dtype))
+    return lambda x: module(torch.tensor(x.astype(dtype))).numpy()
+
+
+def _numpy(s, folder, outside, dtype):
+    s.to_numpy(folder / "surrogate.py", outside=outside)
+    return runpy.run_path(folder / "surrogate.py")["predict"]
+
+
+EXPORTS = {"c": _c, "onnx": _onnx, "torch": _torch, "numpy": _numpy}
+
+
+def exported(s, target, folder, outside="nan", dtype="float64"):
+    return EXPORTS[target](s, folder, outside, dtype)
+
+
+def points_and_corners(domain, n=700):
+    corners = itertools.islice(itertools.product(*domain), 64)
+    return np.vstack([list(corners), random_points(domain, n)])
+
+
+def fan(levels):
+    """A chain of cuts through one point, so that no grid can shorten the way down it."""
+    angles = np.linspace(0.01, math.pi - 0.01, levels)
+    normals = np.column_stack([np.sin(angles), -np.cos(angles)])
+    children = [[k + 1 if k + 1 < levels else ~levels, ~k] for k in range(levels)]
+    leaves = levels + 1
+    coefficients = np.random.default_rng(0).normal(size=(leaves, 1, 3))
+    frame = np.zeros((leaves, 2)), np.ones((leaves, 2))
+    tree = Tree(normals, normals @ [0.1, -0.9], children, *frame, coefficients, [1] * leaves)
+    return surrogate_of(tree, [(-3, 3), (0, 1)])

@@ -1,0 +1,35 @@
+import ast
+import runpy
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.factories import random_points, random_surrogate, random_tree, surrogate_of
+
+
+def test_the_file_imports_numpy_alone_and_keeps_names(tmp_path):
+    names = ["it's", 'a "b"\n', "µ"]
+    s = surrogate_of(random_tree(3, degree=3), dict.fromkeys(names, (0, 1)), output_names=("\\",))
+    s.to_numpy(tmp_path / "s.py")
+    text = (tmp_path / "s.py").read_text("utf-8")
+    imports = [n for n in ast.walk(ast.parse(text)) if isinstance(n, ast.Import | ast.ImportFrom)]
+    assert [ast.unparse(node) for node in imports] == ["import numpy as np"]
+    assert max(map(len, text.splitlines())) <= 100
+    module = runpy.run_path(tmp_path / "s.py")
+    assert (module["INPUTS"], module["OUTPUTS"]) == (names, ["\\"])
+    x = random_points(s.domain, 5)
+    np.testing.assert_allclose(module["predict"](pd.DataFrame(x, columns=names)[names[::-1]]), s(x))
+
+
+def test_predict_takes_the_shapes_that_the_surrogate_takes(tmp_path):
+    s = random_surrogate([(0, 1)], outputs=2)
+    s.to_numpy(tmp_path / "s.py")
+    predict = runpy.run_path(tmp_path / "s.py")["predict"]
+    for x in (0.5, [0.5], [[0.5]], [0.1, 0.2, 0.3], []):
+        assert predict(x).shape == s(x).shape
+        np.testing.assert_allclose(predict(x), s(x))
+    with pytest.raises(ValueError, match="shape"):
+        predict([[0.1, 0.2]])
+    with pytest.raises(ValueError, match=r"'x0' is 2.0 in row 1"):
+        predict([0.5, 2])
