@@ -1,7 +1,7 @@
 """One copy of a tree as constraints between p and v (see `Pieces`), in three ways.
 
-All have a binary b_k for each piece, of which one is 1. All cells are closed, so on a cut either
-piece may be chosen.
+A weight b_k is 1 for the piece that is chosen, and 0 for the others. All cells are closed, so on a
+cut either piece may be chosen.
 """
 
 from collections.abc import Callable
@@ -9,12 +9,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pwsurrogate.core.arrays import Floats, Ints
+from pwsurrogate.core.arrays import Bools, Floats, Ints
 from pwsurrogate.core.basis import recurrence
 from pwsurrogate.embedding.pieces import TOUCHING, Pieces
 from pwsurrogate.solvers.program import Program, ProgramBuilder
 from pwsurrogate.verification.leaf_search import term_ranges
 
+MAX_VERTEX_DIMENSION = 3  # beyond, a cell has far more vertices than facets
 NEGLIGIBLE = 2e-9  # in rows of size 1; HiGHS would drop such entries with a warning
 PAIR_VALUES = 2**22  # (row, piece) pairs that are weighed at once for a big M
 
@@ -40,18 +41,18 @@ Enforce = Callable[[ProgramBuilder, Conditional, Ints], None]
 
 
 def formulate(pieces: Pieces, formulation: str) -> Program:
-    """A program whose first columns are p, v and b."""
+    """A program whose first columns are p, then v, then a weight."""
     builder = ProgramBuilder()
     p = builder.variables("p", pieces.dimension, lower=0, upper=1)
     v = builder.variables("v", pieces.n_outputs, lower=-1, upper=1)
-    several = len(pieces) > 1  # else no binary, so that a linear program stays one
-    b = builder.variables("leaf", len(pieces), lower=not several, upper=1, integer=several)
-    builder.rows("one_leaf", (), [(1, b)], lower=1, upper=1)
-    if formulation == "hull":
-        convex_hull(builder, pieces, p, v, b)
+    if len(pieces) == 1 or formulation == "bigm":
+        switched(builder, pieces, p, v, big_m_rows)
+    elif formulation == "indicator":
+        switched(builder, pieces, p, v, indicator_rows)
+    elif pieces.degree == 1 and 0 < pieces.dimension <= MAX_VERTEX_DIMENSION:
+        hull_of_vertices(builder, pieces, p, v)
     else:
-        enforce = indicator_rows if formulation == "indicator" and several else big_m_rows
-        switched(builder, pieces, p, v, b, enforce)
+        hull_of_copies(builder, pieces, p, v)
     program = builder.build()
     matrix = program.matrix.copy()
     matrix.data[np.abs(matrix.data) < NEGLIGIBLE] = 0
@@ -59,7 +60,33 @@ def formulate(pieces: Pieces, formulation: str) -> Program:
     return replace(program, matrix=matrix)
 
 
-def convex_hull(builder: ProgramBuilder, pieces: Pieces, p: Ints, v: Ints, b: Ints) -> None:
+def choose_by_bits(builder: ProgramBuilder, name: str, codes: Bools) -> Ints:
+    """Weights with sum_i weight_i = 1 and sum_i code_i weight_i = bits, for binary bits.
+
+    Whole bits leave weight on one code alone. There is a bit for each level of the tree, not for
+    each leaf, and branching on one halves the leaves where a leaf's binary would rule out one.
+    """
+    weights = builder.variables(name, len(codes), lower=0, upper=1)
+    bits = builder.binaries("bit", codes.shape[1])
+    builder.rows("one_leaf", (), [(1, weights)], lower=1, upper=1)
+    builder.rows("code", len(bits), [(codes.T, weights), (-1, bits)], lower=0, upper=0)
+    return weights
+
+
+def hull_of_vertices(builder: ProgramBuilder, pieces: Pieces, p: Ints, v: Ints) -> None:
+    """(p, v) = sum_i weight_i (vertex_i, value_i), with weight on one piece's vertices alone.
+
+    The relaxation is the convex hull of the graph, in a number of rows that hardly grows.
+    """
+    owner, z = pieces.vertices()
+    weights = choose_by_bits(builder, "vertex", pieces.codes[owner])
+    points = np.clip(pieces.low[owner] + (pieces.high - pieces.low)[owner] * (z + 1) / 2, 0, 1)
+    values = pieces.coefficients[owner, :, 0] + np.einsum("iod,id->io", pieces.slopes[owner], z)
+    builder.rows("point", len(p), [(points.T, weights), (-1, p)], lower=0, upper=0)
+    builder.rows("value", len(v), [(values.T, weights), (-1, v)], lower=0, upper=0)
+
+
+def hull_of_copies(builder: ProgramBuilder, pieces: Pieces, p: Ints, v: Ints) -> None:
     """Each piece has its own copy w_k >= 0 of the point, which is zero unless it is chosen:
 
         p = sum_k low_k b_k + (high_k - low_k) w_k,    A_k w_k <= c_k b_k,
@@ -67,6 +94,7 @@ def convex_hull(builder: ProgramBuilder, pieces: Pieces, p: Ints, v: Ints, b: In
 
     For affine leaves there is no curve, and the relaxation is the convex hull of the graph.
     """
+    b = choose_by_bits(builder, "leaf", pieces.codes)
     size = pieces.high - pieces.low
     w = builder.variables("w", size.shape, lower=0, upper=1)
     point = [(-1, p), (pieces.low.T, b), (size.T, w.T)]
@@ -109,14 +137,15 @@ def curve_columns(builder: ProgramBuilder, pieces: Pieces, terms: Ints, b: Ints)
     return curve
 
 
-def switched(
-    builder: ProgramBuilder, pieces: Pieces, p: Ints, v: Ints, b: Ints, enforce: Enforce
-) -> None:
+def switched(builder: ProgramBuilder, pieces: Pieces, p: Ints, v: Ints, enforce: Enforce) -> None:
     """b_k = 1 implies that p lies in cell k and that v is piece k's polynomial.
 
     Affine leaves are written in p. Others share the monomials of one z, which the chosen piece
     ties to p in its own frame: monomials of p itself would lose every digit on a small cell.
     """
+    several = len(pieces) > 1  # else no binary, so that a linear program stays one
+    b = builder.variables("leaf", len(pieces), lower=not several, upper=1, integer=several)
+    builder.rows("one_leaf", (), [(1, b)], lower=1, upper=1)
     inputs, outputs = (p, pieces.low, pieces.high), (v, pieces.lowest, pieces.highest)
     unlimited = np.full(len(pieces.owner), -np.inf)
     cells = Conditional("cell", pieces.owner, pieces.normals, unlimited, pieces.offsets, *inputs)
@@ -134,8 +163,9 @@ def switched(
         monomials = (terms, term_ranges(pieces.dimension, pieces.degree)[1:], 1.0)
         higher = pieces.coefficients[:, :, 1:]
         enforce(builder, equations("value", outputs, higher, monomials, constants), b)
-    bracket(builder, "box", *inputs, b)
-    bracket(builder, "range", *outputs, b)
+    if several:
+        bracket(builder, "box", *inputs, b)
+        bracket(builder, "range", *outputs, b)
 
 
 def monomial_columns(builder: ProgramBuilder, pieces: Pieces) -> Ints:

@@ -5,10 +5,11 @@ p in [0, 1]^dimension, and each output's range becomes v in [-1, 1].
 """
 
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
-from pwsurrogate.core.arrays import Floats, Ints
+from pwsurrogate.core.arrays import Bools, Floats, Ints
 from pwsurrogate.core.basis import exponents
 from pwsurrogate.core.tree import Tree
 from pwsurrogate.verification.leaf_cells import LeafCells, cells_within
@@ -28,6 +29,7 @@ class Pieces:
 
     moving: Ints  # (dimension,) the tree's axes that the sub-box does not pin
     degree: int
+    codes: Bools  # (pieces, bits) the way down to each piece; no two are equal
     low: Floats  # (pieces, dimension)
     high: Floats
     owner: Ints  # (facets,) the piece that each bounds
@@ -55,6 +57,39 @@ class Pieces:
         """(pieces, outputs, dimension) coefficients of z."""
         return self.coefficients[:, :, 1 : 1 + self.dimension]
 
+    def vertices(self) -> tuple[Ints, Floats]:
+        """Each vertex's piece, and its z. They are where `dimension` faces meet within the rest."""
+        d, half = self.dimension, (self.high - self.low) / 2
+        centre, axes = self.low + half, np.vstack([np.eye(d), -np.eye(d)])
+        boxed, face = np.nonzero(np.hstack([self.high >= 1 - TOUCHING, self.low <= TOUCHING]))
+        owner = np.append(self.owner, boxed)
+        normals = np.vstack([self.normals, axes[face]])
+        offsets = np.append(self.offsets, face < d) - (normals * centre[owner]).sum(axis=1)
+        sizes = np.abs(normals * half[owner]).sum(axis=1)
+        normals, offsets = normals * half[owner] / sizes[:, None], offsets / sizes
+
+        order, counts = np.argsort(owner, kind="stable"), np.bincount(owner, minlength=len(self))
+        found = []
+        for count in np.unique(counts[counts >= d]).tolist():
+            pieces = np.flatnonzero(counts == count)
+            faces = order[(np.cumsum(counts) - counts)[pieces, None] + np.arange(count)]
+            which, z = _corners(normals[faces], offsets[faces])
+            found.append(np.column_stack([pieces[which], z]))
+        table = np.vstack(found)
+        table = table[np.unique(table.round(9) + 0.0, axis=0, return_index=True)[1]]
+        return table[:, 0].astype(np.int64), table[:, 1:]
+
+
+def _corners(normals: Floats, offsets: Floats) -> tuple[Ints, Floats]:
+    """Of stacked polytopes with equally many faces: each corner's polytope, and the corner."""
+    meetings = np.array(list(combinations(range(normals.shape[1]), normals.shape[2])))
+    which, meeting = np.nonzero(np.abs(np.linalg.det(normals[:, meetings])) > 1e-14)
+    faces = which[:, None], meetings[meeting]
+    points = np.linalg.solve(normals[faces], offsets[faces][:, :, None])
+    inside = ((normals[which] @ points)[:, :, 0] <= offsets[which] + TOUCHING).all(axis=1)
+    inside &= (np.abs(points) <= 1 + 1e-6).all(axis=(1, 2))
+    return which[inside], points[inside, :, 0]
+
 
 def pieces_within(tree: Tree, low: Floats, high: Floats) -> Pieces:
     """The pieces of the sub-box `low <= u <= high`."""
@@ -72,6 +107,7 @@ def pieces_within(tree: Tree, low: Floats, high: Floats) -> Pieces:
     return Pieces(
         moving,
         degree,
+        _codes(cells.steps),
         (first - low)[:, moving] / width,
         (last - low)[:, moving] / width,
         *_facets(cells, moving),
@@ -81,6 +117,20 @@ def pieces_within(tree: Tree, low: Floats, high: Floats) -> Pieces:
         middle,
         scale,
     )
+
+
+def _codes(steps: Ints) -> Bools:
+    """One bit for each cut on the way that has pieces on both sides, padded with zeros.
+
+    The side with fewer pieces gets the 1, which keeps the rows of the bits sparse.
+    """
+    counts = np.bincount(steps[steps >= 0], minlength=steps.max(initial=0) + 2)
+    here, across = counts[steps], counts[steps ^ 1]
+    forks = (steps >= 0) & (across > 0)
+    ones = forks & (2 * here - steps % 2 < 2 * across)
+    codes = np.zeros((len(steps), forks.sum(axis=1).max()), bool)
+    codes[np.nonzero(ones)[0], (np.cumsum(forks, axis=1) - 1)[ones]] = True
+    return codes
 
 
 def _polynomials(

@@ -24,14 +24,14 @@ class LeafCells:
     leaves: Ints  # (cells,)
     rows: Floats  # (cells, depth, dimension), of 1-norm 1; zero below a shallow leaf
     limits: Floats  # (cells, depth)
+    steps: Ints  # (cells, depth) 2 * cut + side of each row; -1 below a shallow leaf
 
     def __len__(self) -> int:
         return len(self.leaves)
 
     def select(self, kept: Bools | Ints) -> "LeafCells":
-        return replace(
-            self, leaves=self.leaves[kept], rows=self.rows[kept], limits=self.limits[kept]
-        )
+        arrays = self.leaves, self.rows, self.limits, self.steps
+        return LeafCells(self.low, self.high, *(array[kept] for array in arrays))
 
     def shrunk(self, margin: Floats) -> "LeafCells":
         """The points that stay in their cell when moved by up to `margin` (dimension,)."""
@@ -79,7 +79,7 @@ def cells_within(tree: Tree, low: Floats, high: Floats) -> LeafCells:
     heights, spread = normals @ (low + high) / 2 - offsets, np.abs(normals) @ (high - low) / 2
     reached = np.column_stack([heights, -heights]) <= (spread + rounding)[:, None]
 
-    # A step is 2 * cut + side. The steps of all paths go down together, one level at a time.
+    # The steps of all paths go down together, one level at a time.
     nodes, paths = np.array([tree.root]), np.empty((1, 0), np.int64)
     ended = []
     while len(nodes):
@@ -95,5 +95,5 @@ def cells_within(tree: Tree, low: Floats, high: Floats) -> LeafCells:
     signs = np.where(steps < 0, 0, 1 - 2 * (steps % 2))
     rows = signs[:, :, None] * normals[steps // 2]
     limits = np.where(steps < 0, 1.0, signs * offsets[steps // 2] + rounding)
-    cells = LeafCells(low, high, leaves, rows, limits).select(np.argsort(leaves))
+    cells = LeafCells(low, high, leaves, rows, limits, steps).select(np.argsort(leaves))
     return cells.select(np.isfinite(cells.lowest(np.ones((1, tree.dimension)))[:, 0]))
