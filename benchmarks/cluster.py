@@ -11,7 +11,6 @@ import warnings
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
-from functools import cached_property
 
 import numpy as np
 from distributed import LocalCluster
@@ -23,23 +22,19 @@ from pwsurrogate.core.box import as_box
 from pwsurrogate.core.job import Job
 from pwsurrogate.sources.cluster import connect
 from pwsurrogate.sources.loading import open_source
-from pwsurrogate.sources.source import Source
 
-SECONDS_A_POINT = 0.001
-POINTS_A_SLOT = 2048  # in the test of sampling alone
+SECONDS_A_POINT = 6e-5
+POINTS_A_SLOT = 32_768  # in the test of sampling alone
 CLUSTERS = ((2, 1), (4, 1), (4, 4), (4, 25))  # processes, and threads in each
 
 
 class Slow:
     def __init__(self, network: Network) -> None:
         self.network = network
+        self._source = open_source(network.path, as_box(network.box))
 
     def __reduce__(self) -> tuple[object, ...]:
         return Slow, (self.network,)
-
-    @cached_property
-    def _source(self) -> Source:
-        return open_source(self.network.path, as_box(self.network.box))
 
     def __call__(self, x: Floats) -> Floats:
         time.sleep(SECONDS_A_POINT * len(x))
@@ -110,7 +105,7 @@ def speed_up(network: Network, clusters: tuple[tuple[int, int], ...]) -> str:
             ]
         )
     header = ["workers (processes × threads)", "points a second", "speed-up", "compile, s"]
-    title = f"`{network.name}` with a wait of {SECONDS_A_POINT * 1e3:g} ms a point:"
+    title = f"`{network.name}` with a wait of {SECONDS_A_POINT * 1e6:g} µs a point:"
     return f"{title}\n\n" + table([*header, "speed-up", "same surrogate"], rows)
 
 

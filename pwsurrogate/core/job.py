@@ -89,16 +89,20 @@ class Job:
             return [task(item) for item in items]
         return list(self._pool.map(task, items))
 
-    def spread(self, task: Callable[[A], B], items: Iterable[A]) -> list[B]:
+    def spread(
+        self, task: Callable[[A], B], items: Iterable[A], *, seconds: float | None = None
+    ) -> list[B]:
         """As `map`, but on the user's executor where there is one: all must be picklable.
 
-        A task may run more than once. It runs here if the executor loses it, or is slow to
-        answer after the job has expired.
+        A task may run more than once, and runs here if the executor breaks. A worker sees no
+        Ctrl-C, so soon after the job expires the open tasks run here too, where they find it
+        expired. Tasks that cannot stop early say how many `seconds` each takes; they stay with
+        the executor for as long as it keeps answering.
         """
         if self._remote is None or inside_task():
             return self.map(task, items)
         items = list(items)
-        results = self._remote.run(task, items, lambda: self.expired)
+        results = self._remote.run(task, items, lambda: self.expired, seconds)
         left = [k for k in range(len(items)) if k not in results]
         results.update(zip(left, self.map(task, [items[k] for k in left]), strict=True))
         return [results[k] for k in range(len(items))]

@@ -9,7 +9,7 @@ import threading
 import time
 import warnings
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ A = TypeVar("A")
 B = TypeVar("B")
 
 ATTEMPTS = 3  # of a task that the executor loses
-PATIENCE_SECONDS = 0.7  # for the next result, once the job has expired
+PATIENCE_SECONDS = 0.7  # once the job has expired
 _POLL_SECONDS = 0.05
 
 _thread = threading.local()
@@ -72,14 +72,15 @@ class Remote:
             self._cleanup.close()
 
     def run(
-        self, task: Callable[[A], B], items: Sequence[A], expired: Callable[[], bool]
+        self,
+        task: Callable[[A], B],
+        items: Sequence[A],
+        expired: Callable[[], bool],
+        seconds: float | None,
     ) -> dict[int, B]:
-        """Results by position. Those left out are the caller's to compute.
-
-        That happens when the executor breaks, or stays silent after the job has expired.
-        """
+        """Results by position. Those left out are the caller's to compute; see `Job.spread`."""
         results: dict[int, B] = {}
-        if self._stalled and expired():
+        if expired() and (seconds is None or self._stalled):
             return results
         waiting: dict[Future[Any], tuple[int, Routes]] = {}
         finished: SimpleQueue[Future[Any]] = SimpleQueue()
@@ -93,7 +94,8 @@ class Remote:
         try:
             for position in range(len(items)):
                 submit(position, dict(self._files))
-            while waiting and (future := self._next(finished, expired)):
+            arrivals = self._arrivals(finished, expired, seconds)
+            while waiting and (future := next(arrivals, None)):
                 position, routes = waiting.pop(future)
                 try:
                     result = future.result()
@@ -121,17 +123,23 @@ class Remote:
             self._give_up(error)
             return None
 
-    def _next(
-        self, finished: "SimpleQueue[Future[Any]]", expired: Callable[[], bool]
-    ) -> Future[Any] | None:
-        last_hope = time.monotonic()
-        while time.monotonic() - last_hope < PATIENCE_SECONDS:
-            with suppress(Empty):
-                return finished.get(timeout=_POLL_SECONDS)
+    def _arrivals(
+        self, finished: SimpleQueue[Future[Any]], expired: Callable[[], bool], seconds: float | None
+    ) -> Iterator[Future[Any]]:
+        """Futures as they finish, for as long as waiting is likely to be the quicker way."""
+        patience, since = PATIENCE_SECONDS + 2 * (seconds or 0), time.monotonic()
+        while not expired() or time.monotonic() - since < patience:
             if not expired():
-                last_hope = time.monotonic()
+                since = time.monotonic()
+            try:
+                future = finished.get(timeout=_POLL_SECONDS)
+            except Empty:
+                continue
+            self._stalled = False
+            if seconds is not None:
+                since = time.monotonic()
+            yield future
         self._stalled = True
-        return None
 
     def _give_up(self, error: BaseException) -> None:
         if not self._broken:

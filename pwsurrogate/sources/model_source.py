@@ -75,12 +75,16 @@ class ModelSource:
 
     def _evaluate(self, x: Floats) -> Floats:
         seconds = THREAD_TASK_SECONDS if self._job.executor is None else EXECUTOR_TASK_SECONDS
-        size = self.chunk * min(max(int(seconds / self._chunk_seconds), 1), MOST_CHUNKS_IN_A_TASK)
+        chunks = min(max(int(seconds / self._chunk_seconds), 1), MOST_CHUNKS_IN_A_TASK)
+        size = chunks * self.chunk
         if self._serial or len(x) <= size:
             with self._turn:
                 return self.model(x)
         tasks = [x[start : start + size] for start in range(0, len(x), size)]
-        return np.concatenate(self._job.spread(partial(_evaluate_shared, self._shared), tasks))
+        evaluate = partial(_evaluate_shared, self._shared)
+        return np.concatenate(
+            self._job.spread(evaluate, tasks, seconds=chunks * self._chunk_seconds)
+        )
 
     @cached_property
     def _graph(self) -> "onnx.ModelProto":

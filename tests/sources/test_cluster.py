@@ -23,7 +23,7 @@ from pwsurrogate.core.job import Job
 from pwsurrogate.sources.cluster import connect
 from tests.factories import dense_network
 from tests.sources.graphs import opened, points
-from tests.sources.workers import Witness
+from tests.sources.workers import Witness, work_until_expired
 
 X = points(2, 400_000)
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
@@ -161,14 +161,14 @@ def test_a_pool_with_a_killed_worker_is_left_and_nothing_is_lost(pool, tmp_path)
 
 
 def test_a_killed_dask_worker_loses_nothing(cluster, tmp_path):
+    cluster.wait_for_workers(2, timeout=120)
     model = Witness(tmp_path, fatal=True)
     with connect(cluster.scheduler_address) as executor, Job(executor=executor).running() as job:
         source = opened(model, 2, job=job)
         with warnings.catch_warnings(action="error", category=pws.SurrogateWarning):
             assert_array_equal(source(X), model.values(X))
         assert (tmp_path / "killed").exists()
-        with Client(cluster, set_as_default=False) as client:
-            client.wait_for_workers(2, timeout=120)
+        cluster.wait_for_workers(2, timeout=120)
         assert_array_equal(source(X), model.values(X))
     assert list(model.record("arrivals").values()) == [1, 1, 1]  # the replacement got it too
 
@@ -188,6 +188,21 @@ def test_an_executor_that_never_answers_does_not_outlast_the_job(ending):
         release.set()
     assert waited < 30
     assert_array_equal(y, Witness.values(X))
+
+
+def test_after_ctrl_c_tasks_that_watch_the_clock_end_here(pool):
+    with Job(600, executor=pool).running() as job:
+        assert os.getpid() not in job.spread(work_until_expired, [(job, 0)] * 2)
+        threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
+        places = job.spread(work_until_expired, [(job, 4)] * 2)
+    assert places == [os.getpid()] * 2
+
+
+def test_after_the_time_limit_sampling_stays_with_workers_that_answer():
+    with ThreadPoolExecutor(2) as threads:
+        job = Job(0, executor=threads)
+        places = job.spread(lambda _: time.sleep(1) or threading.get_ident(), range(2), seconds=5)
+    assert threading.get_ident() not in places
 
 
 def test_a_scheduler_that_is_absent_or_has_no_workers():

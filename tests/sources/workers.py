@@ -1,4 +1,4 @@
-"""A model that leaves a record in each process that it reaches."""
+"""What the tests send to other processes. It imports little, so that workers start quickly."""
 
 import os
 import signal
@@ -10,7 +10,10 @@ import numpy as np
 
 
 class Witness:
-    """With `fatal`, the first worker to make its third call is killed in the middle of it."""
+    """A model that leaves a record in each process that it reaches.
+
+    With `fatal`, the first worker to make its third call is killed in the middle of it.
+    """
 
     def __init__(self, folder, fatal=False, seconds=0.02):
         self.folder, self.fatal, self.seconds = Path(folder), fatal, seconds
@@ -48,3 +51,9 @@ class Witness:
         except FileExistsError:
             return
         os.kill(os.getpid(), signal.SIGKILL)
+
+
+def work_until_expired(item):
+    job, seconds = item
+    time.sleep(min(seconds, job.remaining))
+    return os.getpid()
