@@ -1,9 +1,6 @@
 """Draw the README's opening picture: the surrogate of peaks_tanh at its tolerance."""
 
-import io
 from pathlib import Path
-
-from PIL import Image
 
 import pwsurrogate as pws
 from benchmarks.harness import DOCS, command_line, read_manifest
@@ -17,10 +14,9 @@ def main() -> None:
     print(s)
     figure = s.plot(network.path)
     figure.axes[0].set_title(f"{s.n_leaves} cells, {s.n_parameters:,} parameters", size="medium")
-    figure.savefig(drawing := io.BytesIO(), dpi=125, bbox_inches="tight")
     path = DOCS / "images" / "peaks.png" if arguments.update_docs else Path(f"{name}.png")
     path.parent.mkdir(exist_ok=True)
-    Image.open(drawing).convert("RGB").save(path, optimize=True)
+    figure.savefig(path, dpi=110, bbox_inches="tight", pil_kwargs={"optimize": True})
     print(f"Wrote {path}")
 
 

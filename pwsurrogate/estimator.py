@@ -19,15 +19,19 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin  # noqa
 from sklearn.utils import check_random_state  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
+SAMPLES_PER_COEFFICIENT = 5
+
 
 class PiecewiseRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """A regression tree with hyperplane cuts and a polynomial in each leaf.
 
     Parameters
     ----------
-    max_leaves, depth, degree, splits, loss, min_leaf, leaf_penalty, tol, atol, method, solver, \
-time_limit
+    max_leaves, depth, degree, splits, loss, leaf_penalty, tol, atol, method, solver, time_limit
         As for `pws.fit`; None leaves its default.
+    min_leaf : int or None
+        The fewest samples in a leaf. By default five for each input and for the intercept, so that
+        a leaf does not fit noise.
     domain : optional
         The surrogate's box, as for `pws.fit`. By default the range of the training data.
     outside : {"extrapolate", "clip", "nan", "raise"}
@@ -92,6 +96,7 @@ time_limit
         table = as_table(x, y if hasattr(y, "iloc") else targets)
         if hasattr(self, "feature_names_in_"):
             table = replace(table, input_names=tuple(self.feature_names_in_))
+        options.setdefault("min_leaf", min(SAMPLES_PER_COEFFICIENT * (x.shape[1] + 1), len(x)))
         self.surrogate_ = fit(
             table,
             None,

@@ -114,13 +114,13 @@ def _compare(network: "torch.nn.Module", s: "pws.Surrogate") -> dict[str, Any]:
 
 
 def _cost(run: Callable[..., object]) -> float:
-    """Nanoseconds a point, at the best of five runs."""
-    times = []
-    for _ in range(5):
-        start = time.perf_counter_ns()
+    """Nanoseconds of processor time a point, so that a busy machine favours neither side."""
+    run()
+    start, runs = time.process_time(), 0
+    while (spent := time.process_time() - start) < 0.2:
         run()
-        times.append(time.perf_counter_ns() - start)
-    return min(times) / POINTS
+        runs += 1
+    return 1e9 * spent / (runs * POINTS)
 
 
 def _comparison(s: "pws.Surrogate", figures: dict[str, Any]) -> str:

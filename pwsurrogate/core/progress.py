@@ -82,7 +82,7 @@ class _PlainLine:
         if (now := time.monotonic()) < self._due:
             return
         self._due = now + (REDRAW_INTERVAL if self._redraw else LOG_INTERVAL)
-        share = "" if done is None else f", {done:.0%}"
+        share = "" if done is None else f", {min(done, 1):.0%}"
         line = f"[{now - self._start:.0f} s{share}] {printable(text)}"
         self._width = max(self._width, len(line))
         sys.stderr.write(f"\r{line:{self._width}}" if self._redraw else f"{line}\n")

@@ -68,7 +68,8 @@ def _draw_image(axes: "Axes", scene: Scene, panel: Panel) -> None:
         interpolation_stage="rgba",
     )
     axes.set_box_aspect(1)
-    axes.set_ylabel(_label(y), **_VERBATIM)
+    if panel is scene.panels[0]:
+        axes.set_ylabel(_label(y), **_VERBATIM)
     outlines = [np.column_stack([x.at_unit(c[:, 0]), y.at_unit(c[:, 1])]) for c in scene.cells]
     width = min(0.7, 12 / np.sqrt(len(outlines) + 1))
     edges = (_INK, 0.22 if panel.scale else 1.0)

@@ -122,7 +122,7 @@ def _error(s: Piecewise, output: int, error: Floats, signed: bool = False) -> Pa
     reach = max(largest, allowed) or 1.0
     levels = (allowed, -allowed)[: 1 + signed] if allowed else ()
     if signed:
-        title = f"Surrogate − model, at most {number(largest)} here"
+        title = f"Surrogate − model; largest drawn: {number(largest)}"
         return Panel(title, error, Scale("error", -reach, reach), SIGNED_ERROR_COLOURS, levels)
     title = "Largest measured error of each cell"
     return Panel(title, error, Scale("error", 0.0, reach), ERROR_COLOURS, levels)

@@ -123,7 +123,9 @@ def test_a_result_that_cannot_be_written_is_rescued(run):
 
 def test_ctrl_c_writes_the_best_so_far(folder):
     onnx.save(dense_network((4, 64, 64, 1), "Relu"), "hard.onnx")
-    line = "compile hard.onnx --domain=-3:3,-3:3,-3:3,-3:3 --tol 1e-6 -o s.pws --progress"
+    line = (
+        "compile hard.onnx --domain=-3:3,-3:3,-3:3,-3:3 --tol 1e-6 --degree 1 -o s.pws --progress"
+    )
     with subprocess.Popen(
         [sys.executable, "-m", "pwsurrogate", *line.split()],
         stdout=subprocess.PIPE,
