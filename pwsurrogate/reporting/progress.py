@@ -1,5 +1,0 @@
-"""The progress line."""
-
-from pwsurrogate.core.progress import progress_bar
-
-__all__ = ["progress_bar"]
