@@ -227,7 +227,9 @@ def _candidates(formulation: str, adapter: Adapter, s: Piecewise) -> list[str]:
         raise SolverError(
             f"{adapter.label} has no indicator constraints; use formulation='hull' or 'bigm'"
         )
-    return ["hull", "bigm"] if name == "auto" else [name]
+    if name != "auto":
+        return [name]
+    return ["hull", "bigm"] if s.degree <= 1 else ["bigm"]  # benchmarks/embedding.py compares them
 
 
 def _band(s: Piecewise, band: bool) -> tuple[str | None, Floats]:
