@@ -185,9 +185,9 @@ def _if_as_many(names: tuple[str, ...] | None, count: int) -> tuple[str, ...] | 
 def _job(request: Request, box: Box, progress: bool | None) -> Iterator[Job]:
     if len(box.free) > ADVISED_FREE_INPUTS:
         warnings.warn(
-            f"the domain has {len(box.free)} free inputs. Beyond about {ADVISED_FREE_INPUTS}, expect "
-            "a tight tolerance to be met only by a nearly polynomial function, and the measured "
-            "error to miss narrow features; fix inputs with low == high, or narrow the box",
+            f"the domain has {len(box.free)} free inputs. Beyond about {ADVISED_FREE_INPUTS}, "
+            "expect a tight tolerance to be met only by a nearly polynomial function, and the "
+            "measured error to miss narrow features; fix inputs with low == high, or narrow the box",
             SurrogateWarning,
             stacklevel=4,
         )

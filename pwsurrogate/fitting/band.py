@@ -8,7 +8,7 @@ from pwsurrogate.core.arrays import Floats, Ints
 from pwsurrogate.core.jit import fast_kernel
 from pwsurrogate.core.job import Job
 from pwsurrogate.fitting.batch import Batch, Groups, share_out
-from pwsurrogate.fitting.moments import tables
+from pwsurrogate.fitting.moments import height_of, tables
 from pwsurrogate.fitting.sketch import Sketch
 
 WIDTH = 0.5  # of the thinner leaf's standard deviation across the cut, for affine leaves
@@ -126,16 +126,13 @@ def _collect(
                 continue
             last, theirs = -1, 0.0
             for at in range(starts[k], starts[k + 1]):
-                i, height = order[at], -offsets[cut]
-                for j in range(d):
-                    height += normals[cut, j] * u[i, j]
+                i = order[at]
+                height = height_of(u, i, normals, cut) - offsets[cut]
                 if abs(height) >= width[k] * own or row == starts[k + 1]:
                     continue
                 other = children[cut, 1 - side]
                 while other >= 0:
-                    level = 0.0
-                    for j in range(d):
-                        level += normals[other, j] * u[i, j]
+                    level = height_of(u, i, normals, other)
                     other = children[other, 1 if level > offsets[other] else 0]
                 other = ~other
                 if other != last:

@@ -8,6 +8,7 @@ import numpy as np
 from pwsurrogate.core.arrays import Floats, Ints
 from pwsurrogate.core.jit import fast_kernel, kernel
 from pwsurrogate.core.job import Job
+from pwsurrogate.fitting.moments import height_of
 from pwsurrogate.fitting.sketch import Sketch
 from pwsurrogate.sampling.probe import OutOfTime
 
@@ -110,9 +111,7 @@ def _route(u: Floats, normals: Floats, offsets: Floats, children: Ints, leaf: In
             for i in range(begin, end):
                 node = leaf[i]
                 if node >= 0:
-                    height = 0.0
-                    for j in range(u.shape[1]):
-                        height += normals[node, j] * u[i, j]
+                    height = height_of(u, i, normals, node)
                     leaf[i] = children[node, np.int64(height > offsets[node])]
                     walking = True
         for i in range(begin, end):

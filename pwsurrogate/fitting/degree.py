@@ -1,8 +1,6 @@
 """The choice of the leaves' degree, by a quick trial of each."""
 
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,63 +13,45 @@ from pwsurrogate.fitting.leaves import fit_leaves, schedule
 from pwsurrogate.fitting.pool import Pool
 from pwsurrogate.fitting.rules import Rules
 from pwsurrogate.fitting.sketch import Sketch
-from pwsurrogate.fitting.tolerance import grow_to_goal, pieces
+from pwsurrogate.fitting.trials import MOST_TERMS_TO_CUT, Outcome, run_trials
 from pwsurrogate.sampling.probe import OutOfTime
 
 MOST_TERMS = 500  # of a degree that is chosen, not asked for
-MOST_TERMS_TO_CUT = 130  # a search for cuts costs their cube
-TRIAL_TERMS = 2500  # coefficients of one output in a trial's whole tree
-VERBOSE = 0
 
 
 def highest_degree(dimension: int, most_terms: float = MOST_TERMS) -> int:
     return max(p for p in range(MAX_DEGREE + 1) if p == 0 or n_terms(dimension, p) <= most_terms)
 
 
-@dataclass(frozen=True)
-class Trial:
-    pool: Pool
-    degree: int
-    goal: float
-    rules: Rules
-    seed: int
-    job: Job
+def price(outcome: Outcome, prefer: str, rules: Rules) -> tuple[float, float]:
+    """Lower is better. Trees that cannot meet the goal under the caps come last."""
+    sketch = outcome.sketch
+    cost = _size if prefer == "size" else _time
+    miss = outcome.leaves if outcome.leaves > rules.max_leaves and outcome.error > 1 else 0.0
+    return miss, cost(sketch.dimension, sketch.n_outputs, sketch.degree, outcome.leaves)
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """The leaves that a degree is expected to need, and how far its trial was from the goal."""
-
-    degree: int
-    leaves: float
-    miss: float
-
-
-def degree_for_goal(pool: Pool, goal: float, prefer: str, rules: Rules, seed: int, job: Job) -> int:
-    """The degree whose tree looks smallest, or quickest, once it meets the goal."""
+def try_degrees(
+    pool: Pool, goal: float, prefer: str, rules: Rules, rng: np.random.Generator, job: Job
+) -> list[Outcome]:
+    """Quick trials of rising degrees until they stop paying, the best outcome first."""
     dimension, outputs = pool.samples.u.shape[1], pool.samples.y.shape[1]
-    price: Callable[[int, int, int, float], float] = _size if prefer == "size" else _time
     top = max(highest_degree(dimension, min(MOST_TERMS, len(pool.samples) / 4)), 1)
-    costs: dict[int, tuple[float, float]] = {}
+    outcomes: list[Outcome] = []
     # Two at a time, whatever the number of workers, so that the choice does not depend on it.
     for first in range(1, top + 1, 2):
         job.show(f"trying degree {first}")
-        degrees = range(first, min(first + 2, top + 1))
-        trials = [Trial(pool.frozen(), p, goal, rules, seed, job) for p in reversed(degrees)]
-        for outcome in job.spread(_run, trials):
-            capped = outcome.miss if outcome.leaves > rules.max_leaves else 0.0
-            costs[outcome.degree] = (
-                capped,
-                price(dimension, outputs, outcome.degree, outcome.leaves),
-            )
-            if VERBOSE:
-                print("  ", outcome, costs[outcome.degree], round(job.elapsed, 1))
-        best = min(costs, key=lambda p: (costs[p], p))
-        one_leaf = 0.0, price(dimension, outputs, degrees[-1] + 1, 1)
-        behind = best < degrees[-1] and costs[degrees[-1]][1] > 1.1 * costs[best][1]
-        if job.expired or one_leaf >= costs[best] or (behind and not costs[best][0]):
+        starts = [Sketch.leaf(dimension, outputs, p) for p in (first + 1, first) if p <= top]
+        latest = run_trials(starts, pool, goal, rules, rng, job, quick=True)
+        outcomes = sorted(
+            outcomes + latest[::-1], key=lambda outcome: price(outcome, prefer, rules)
+        )
+        best, last = price(outcomes[0], prefer, rules), price(latest[0], prefer, rules)
+        ideal = Outcome(Sketch.leaf(dimension, outputs, first + 2), 0.0, 1)
+        behind = last[0] > 1.1 * best[0] if best[0] else last > (0, 1.1 * best[1])
+        if job.expired or price(ideal, prefer, rules) >= best or behind:
             break
-    return best
+    return outcomes
 
 
 def _size(dimension: int, outputs: int, degree: int, leaves: float) -> float:
@@ -87,40 +67,6 @@ def _time(dimension: int, outputs: int, degree: int, leaves: float) -> float:
     steps = min(np.log2(leaves), after_jump) if leaves < np.inf else np.inf
     step = (6 if dimension <= 2 else 2) * (dimension + 3)
     return n_terms(dimension, degree) * outputs + step * steps
-
-
-def _run(trial: Trial) -> Outcome:
-    samples = trial.pool.samples
-    sketch = Sketch.leaf(samples.u.shape[1], samples.y.shape[1], trial.degree)
-    terms = int(sketch.terms[0])
-    most = TRIAL_TERMS // (terms + 6) if terms <= MOST_TERMS_TO_CUT else 1
-    rules = replace(trial.rules, max_leaves=min(trial.rules.max_leaves, most))
-    rng, outcome = np.random.default_rng(trial.seed), Outcome(trial.degree, np.inf, np.inf)
-    path = []
-    with suppress(OutOfTime):
-        for state in grow_to_goal(
-            sketch, trial.pool, trial.goal, rules, rng, trial.job, quick=True
-        ):
-            ratios, leaves = state.errors / trial.goal, state.sketch.n_leaves
-            path.append((leaves, float(np.sqrt(np.mean(ratios**2)))))
-            if ratios.max() > 1:
-                leaves = _extrapolate(
-                    path, float(pieces(state.sketch, ratios).sum()), sketch.dimension
-                )
-                leaves = max(leaves, state.sketch.n_leaves + 0.5 * (ratios > 1).sum())
-                leaves = leaves if most > 1 else np.inf
-            outcome = Outcome(trial.degree, leaves, float(ratios.max()))
-    return outcome
-
-
-def _extrapolate(path: list[tuple[int, float]], if_smooth: float, dimension: int) -> float:
-    """The leaves at which the typical error, falling as it has, will be well within the goal."""
-    leaves, error = path[-1]
-    earlier = [step for step in path if step[0] <= leaves / 3]
-    if not earlier or error <= 0:
-        return if_smooth
-    slope = np.log(earlier[-1][1] / error) / np.log(leaves / earlier[-1][0])
-    return float(leaves * max(error / 0.75, 1) ** (1 / max(slope, 1 / dimension)))
 
 
 def degree_for_size(samples: Batch, rules: Rules, seed: int, job: Job) -> int:

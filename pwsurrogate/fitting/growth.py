@@ -13,10 +13,9 @@ from pwsurrogate.fitting.pool import Pool
 from pwsurrogate.fitting.refine import refine
 from pwsurrogate.fitting.rules import Rules
 from pwsurrogate.fitting.sketch import Sketch
-from pwsurrogate.fitting.snap import snap
+from pwsurrogate.fitting.subtrees import polish
 
 RATE = 0.25  # new leaves in a round, as a share of the old
-ROUNDS = 15  # of refinement after each
 # A leaf is not split where its error, in units of its scale, or its radius is below these.
 EXACT, TINY = 1e-13, 1e-10
 
@@ -96,18 +95,17 @@ def split_best(
 
 
 def grow(
-    sketch: Sketch, pool: Pool, size: int, rules: Rules, rng: np.random.Generator, job: Job
+    sketch: Sketch, pool: Pool, rules: Rules, rng: np.random.Generator, job: Job
 ) -> Iterator[Sketch]:
-    """Ever larger fitted sketches, up to `size` leaves or until no leaf can be split."""
+    """Ever larger fitted sketches, up to the cap or until no leaf can be split."""
     stalls = 0
-    while (room := min(size - sketch.n_leaves, rules.room(sketch))) > 0 and stalls < 3:
+    while (room := rules.room(sketch)) > 0 and stalls < 3:
         before = sketch.n_leaves
         density = 1 + 16 / before  # the first cuts shape all later ones, and cost little
         count = min(max(round(before * RATE), 1), room)
         sketch = split_best(sketch, pool.draw(sketch, job, density), count, rules, rng, job)
         stalls += sketch.n_leaves <= before
-        batch = pool.draw(sketch, job, density)
-        sketch = snap(refine(sketch, batch, rules, ROUNDS, job)[0], batch, rules, job)
+        sketch = polish(sketch, pool.draw(sketch, job, density), rules, rng, job)
         yield sketch
 
 

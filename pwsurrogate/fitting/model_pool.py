@@ -82,14 +82,14 @@ class ModelPool(Pool):
         lacking = self.quota(sketch, 1.0) - groups.counts[leaves]
         sparse = lacking > groups.counts[leaves] // 2
         inner = self._evaluate(
-            cells.scatter(leaves[sparse], lacking[sparse], 0, self.rng, job)[0], job
+            cells.scatter(leaves[sparse], lacking[sparse], 0.0, self.rng, job)[0], job
         )
         counts = (
             4 * sketch.terms[leaves] + 6 * sketch.dimension**2
             if sketch.dimension > 1
             else np.full(len(leaves), 8)
         )
-        rim = self._evaluate(cells.scatter(leaves, counts, 1, self.rng, job)[0], job)
+        rim = self._evaluate(cells.scatter(leaves, counts, 1.0, self.rng, job)[0], job)
         self.inner = Batch.join([self.inner, inner])
         elsewhere = ~np.isin(route(sketch, self.rim.u, job), leaves, kind="table")
         self.rim = Batch.join([self.rim.take(np.flatnonzero(elsewhere)), rim])

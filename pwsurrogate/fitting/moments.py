@@ -30,6 +30,22 @@ def tables(dimension: int, degree: int) -> tuple[Ints, Ints, Ints]:
 
 
 @fast_kernel
+def height_of(u: Floats, i: int, normals: Floats, cut: int) -> float:
+    """`normals[cut] @ u[i]`, unrolled: a loop this short costs more than its body."""
+    dimension = u.shape[1]
+    total = normals[cut, 0] * u[i, 0]
+    if dimension > 1:
+        total += normals[cut, 1] * u[i, 1]
+        if dimension > 2:
+            total += normals[cut, 2] * u[i, 2]
+            if dimension > 3:
+                total += normals[cut, 3] * u[i, 3]
+                for j in range(4, dimension):
+                    total += normals[cut, j] * u[i, j]
+    return total
+
+
+@fast_kernel
 def fill_terms(
     u: Floats, rows: Ints, centre: Floats, radius: Floats, steps: Ints, terms: Floats
 ) -> None:

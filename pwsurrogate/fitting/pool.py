@@ -67,7 +67,7 @@ class Pool:
         return batch
 
     def hunt(self, sketch: Sketch, leaves: Ints, effort: float, above: Floats, job: Job) -> Floats:
-        """The largest error of each of these leaves. Leaf k's finds over `above[k]` become peaks."""
+        """The largest error of each given leaf. Leaf k's finds over `above[k]` become peaks."""
         return self._check(sketch, self.samples, leaves, above, job)
 
     def _check(self, sketch: Sketch, known: Batch, leaves: Ints, above: Floats, job: Job) -> Floats:

@@ -23,7 +23,7 @@ from pwsurrogate.fitting.band import (
 )
 from pwsurrogate.fitting.batch import Batch, Groups, group
 from pwsurrogate.fitting.leaves import fit_leaves, schedule
-from pwsurrogate.fitting.moments import backward, factorise, forward
+from pwsurrogate.fitting.moments import backward, factorise, forward, height_of
 from pwsurrogate.fitting.rules import Rules
 from pwsurrogate.fitting.sketch import Sketch
 from pwsurrogate.sampling.probe import OutOfTime
@@ -108,9 +108,7 @@ def _move(
             ceiling = CLIP * max(worst[k] * emphasis[k], worst[other] * emphasis[other])
             here = (errors[i] * emphasis[k]) ** power
             there = min(value[row, ERROR_THERE] * emphasis[other], ceiling) ** power
-            height, weight = -offsets[cut], value[row, WEIGHT]
-            for j in range(d):
-                height += normals[cut, j] * u[i, j]
+            height, weight = height_of(u, i, normals, cut) - offsets[cut], value[row, WEIGHT]
             for j in range(d):
                 if sums[cut, 2] == 0:
                     anchor[cut, j] = u[i, j] - height * normals[cut, j]

@@ -113,15 +113,15 @@ def read_request(given: dict[str, Any]) -> Request:
             "certify=True adds samples until the tolerance is proven, so it goes with neither "
             "samples= nor the integer program; leave those out, or call certify() on the result"
         )
-    if given["executor"] is not None and not hasattr(given["executor"], "submit"):
+    if (executor := given["executor"]) is not None and not hasattr(executor, "submit"):
         raise InputError(
-            f"executor must be a concurrent.futures.Executor, not {type(given['executor']).__name__}"
+            f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}"
         )
     time_limit = _positive(given, "time_limit", finite=False) or math.inf
     threads = (
         available_cores() if given["threads"] is None else _whole(given, "threads", 1, MOST_THREADS)
     )
-    return Request(options, tolerance, method, time_limit, threads, given["executor"])
+    return Request(options, tolerance, method, time_limit, threads, executor)
 
 
 def _method(given: dict[str, Any], options: Options) -> str:

@@ -1,8 +1,6 @@
 """Local search over the tree's shape: rebuild small subtrees, and keep those that fit better."""
 
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,49 +12,19 @@ from pwsurrogate.fitting.pool import Pool
 from pwsurrogate.fitting.refine import refine
 from pwsurrogate.fitting.rules import Rules
 from pwsurrogate.fitting.sketch import Sketch
+from pwsurrogate.fitting.subtrees import ROUNDS, WHOLE, Subproblem, polish, solve_subtrees
 from pwsurrogate.sampling.probe import OutOfTime
-
-ROUNDS = 14
-
-
-@dataclass(frozen=True)
-class Subproblem:
-    """A subtree with its samples: all that a worker on another machine needs."""
-
-    sketch: Sketch
-    batch: Batch
-    rules: Rules
-    seed: int
-    job: Job
-
-
-def solve_subtrees(
-    solve: Callable[[Subproblem], Sketch],
-    sketch: Sketch,
-    nodes: list[int],
-    batch: Batch,
-    rules: Rules,
-    rng: np.random.Generator,
-    job: Job,
-) -> dict[int, Sketch]:
-    """Run `solve` on each node's subtree, on the job's workers."""
-    layout, groups = sketch.layout(), group(sketch, batch.u, job)
-    problems = {}
-    for node in sorted(nodes, key=lambda node: -layout.size[node]):  # the long tasks first
-        rows = np.sort(groups.rows(layout.leaves_below(node)))
-        below = replace(rules, depth=rules.depth - int(layout.depth[node]))
-        seed = int(rng.integers(2**62))
-        if len(rows):
-            problems[node] = Subproblem(sketch.subtree(node), batch.take(rows), below, seed, job)
-    return dict(zip(problems, job.spread(solve, problems.values()), strict=True))
 
 
 def rework(
     sketch: Sketch, batch: Batch, most: int, rules: Rules, rng: np.random.Generator, job: Job
 ) -> Sketch:
-    """Try other shapes for every subtree of at most `most` leaves, with no more leaves."""
-    nodes = [node for node in sketch.layout().clusters(most) if node >= 0]
-    return sketch.graft(solve_subtrees(_rework, sketch, nodes, batch, rules, rng, job))
+    """Try other shapes for each subtree of up to `most` leaves, then move leaves between them."""
+    sketch = solve_subtrees(_rework, sketch, sketch.layout().clusters(most), batch, rules, rng, job)
+    sketch, loss = refine(sketch, batch, rules, 6 if sketch.n_leaves <= WHOLE else 0, job)
+    moved = relocate(sketch, rules.max_leaves, batch, rules, rng, job)
+    moved, moved_loss = refine(polish(moved, batch, rules, rng, job, 12), batch, rules, 0, job)
+    return moved if moved_loss < loss else sketch
 
 
 def _rework(problem: Subproblem) -> Sketch:
@@ -92,7 +60,8 @@ def relocate(
 ) -> Sketch:
     """Split the leaves that gain most, then remove ones that carry little of the loss."""
     count = 1 + sketch.n_leaves // 20
-    sketch, _ = refine(split_best(sketch, batch, count, rules, rng, job), batch, rules, 6, job)
+    sketch = split_best(sketch, batch, count, rules, rng, job)
+    sketch, _ = refine(sketch, batch, rules, 6 if sketch.n_leaves <= WHOLE else 0, job)
     fit = fit_leaves(sketch, batch, group(sketch, batch.u, job), schedule(rules.power), job)
     ranking = np.argsort(fit.losses * rng.lognormal(0, 0.5, sketch.n_leaves), kind="stable")
     return sketch.without(ranking[: max(sketch.n_leaves - size, 0)])

@@ -46,4 +46,4 @@ class Rules:
 
 def points_per_leaf(dimension: int, degree: int) -> int:
     """Enough to fit a leaf and to feel the pull on its cuts."""
-    return 80 * dimension + 10 * n_terms(dimension, degree)
+    return 60 * dimension + 10 * n_terms(dimension, degree)

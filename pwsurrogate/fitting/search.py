@@ -14,21 +14,23 @@ from pwsurrogate.core.arrays import Floats
 from pwsurrogate.core.job import Job
 from pwsurrogate.core.tree import Tree
 from pwsurrogate.fitting.batch import Batch, group
-from pwsurrogate.fitting.degree import degree_for_goal, degree_for_size, highest_degree
-from pwsurrogate.fitting.growth import grow, tidy
+from pwsurrogate.fitting.degree import degree_for_size, highest_degree, price, try_degrees
+from pwsurrogate.fitting.growth import EXACT, grow, tidy
 from pwsurrogate.fitting.leaves import fit_each_output, fit_leaves, schedule
 from pwsurrogate.fitting.options import Options
 from pwsurrogate.fitting.pool import Pool
 from pwsurrogate.fitting.pruning import merge_within, prune
 from pwsurrogate.fitting.refine import refine
-from pwsurrogate.fitting.rework import relocate, rework
+from pwsurrogate.fitting.rework import rework
 from pwsurrogate.fitting.rules import Rules
 from pwsurrogate.fitting.settle import NEW, settle
 from pwsurrogate.fitting.sketch import Sketch
-from pwsurrogate.fitting.snap import snap
+from pwsurrogate.fitting.subtrees import polish
 from pwsurrogate.fitting.tolerance import Survey, grow_to_goal
+from pwsurrogate.fitting.trials import run_trials, trial_size
 from pwsurrogate.sampling.probe import OutOfTime
 
+STARTS = 4  # careful trials towards a goal; half as many towards a size
 SUBTREE_SIZES = (24, 12, 6, 16, 8, 4)  # leaves in the subtrees of each round of rebuilding
 
 
@@ -71,98 +73,123 @@ class Search:
     def _leaf(self, degree: int) -> Sketch:
         return Sketch.leaf(self.best.dimension, self.best.n_outputs, degree)
 
-    def _scout(self, goal: float, job: Job) -> Iterator[Survey]:
-        """A quick tree, which leaves the pool with points where the degrees' trials need them."""
-        start = self._leaf(min(2, highest_degree(self.best.dimension, 30)))
-        rules = replace(
-            self.rules, max_leaves=min(self.rules.max_leaves, 1000 // (start.terms[0] + 6))
-        )
-        return grow_to_goal(start, self.pool, goal, rules, self.rng, job, quick=True)
-
-    def _degree(self, job: Job) -> int:
-        """Choose the degree to grow with, and the `degrees` that a leaf may end with."""
-        options, pool = self.options, self.pool
-        degree = options.degree
-        if degree is None and self.goal is None:
-            degree = degree_for_size(pool.frozen().samples, self.rules, options.seed, job)
-        if degree is not None:
-            self.degrees = range(degree, degree + 1)
-            return degree
-        assert self.goal is not None
-        degree = degree_for_goal(
-            pool.frozen(), self.goal, options.prefer, self.rules, options.seed, job
-        )
-        # The costliest leaf sets the speed of a whole batch.
-        top = max(min(degree + 2, highest_degree(self.best.dimension)), degree)
-        self.degrees = range(degree + 1) if options.prefer == "speed" else range(top + 1)
-        return degree
-
     def _to_goal(self, job: Job) -> Iterator[Sketch]:
         pool, rules, goal = self.pool, self.rules, self.goal or 0.0
-        least = np.inf
-        if goal and self.options.degree is None:
+        least = np.inf  # an earlier tree stands until a later one passes it
+        if goal:
             for state in self._scout(goal, job):
                 least = state.errors.max()
                 yield state.sketch
-        start = self._leaf(self._degree(job))
-        first = None
+        start = self._opening(goal, job) if goal else self._leaf(self._degree_for_size(job))
         for state in grow_to_goal(start, pool, goal, rules, self.rng, job):
-            sketch, ratio = state.sketch, state.errors.max() / max(goal, 1e-300)
-            first = first or max(ratio, 1.01)
-            done = (
-                1 - np.log(max(ratio, 1)) / np.log(first)
-                if goal
-                else sketch.n_leaves / rules.max_leaves
-            )
-            job.show(f"growing: {sketch.n_leaves:,} leaves of degree {sketch.degree}", max(done, 0))
-            if state.errors.max() < least:  # the scout's tree stands until this one passes it
+            sketch, error = state.sketch, state.errors.max()
+            done = np.mean(state.errors <= goal) if goal else sketch.n_leaves / rules.max_leaves
+            job.show(f"growing: {sketch.n_leaves:,} leaves of degree {sketch.degree}", float(done))
+            if error < least:
+                least = error
                 yield sketch
         if goal:
             sketch = merge_within(sketch, state.batch, 0.9 * goal, self.degrees, rules, job)
-        sketch = sketch.copy()
-        sketch.labels[:] = NEW
-        yield from self.settled(sketch, job)
+        yield from self.settled(replace(sketch, labels=np.full(sketch.n_leaves, NEW)), job)
+
+    def _scout(self, goal: float, job: Job) -> Iterator[Survey]:
+        """A quick tree, which leaves the pool with points where the trials will need them."""
+        degree = self.options.degree
+        start = self._leaf(
+            min(2 if degree is None else degree, highest_degree(self.best.dimension, 30))
+        )
+        rules = replace(self.rules, max_leaves=min(self.rules.max_leaves, trial_size(start) // 2))
+        return grow_to_goal(start, self.pool, goal, rules, self.rng, job, quick=True)
+
+    def _opening(self, goal: float, job: Job) -> Sketch:
+        """The best of several small trees. Sets the `degrees` that a leaf may end with."""
+        prefer, rules, known = self.options.prefer, self.rules, self.pool.frozen()
+        if self.options.degree is None:
+            ranked = try_degrees(
+                known, goal, prefer, rules, self.rng, job.within(job.remaining / 4)
+            )
+        else:
+            start = self._leaf(self.options.degree)
+            ranked = run_trials(
+                [start], known, goal, rules, self.rng, job.within(job.remaining / 4), True
+            )
+        if 1 < ranked[0].leaves < 3 * trial_size(ranked[0].sketch):
+            job.show("trying several first cuts")
+            close = [
+                o
+                for o in ranked[:2]
+                if price(o, prefer, rules)[1] < 1.15 * price(ranked[0], prefer, rules)[1]
+            ]
+            degrees = sorted((close * STARTS)[k].sketch.degree for k in range(STARTS))
+            starts = map(self._leaf, reversed(degrees))
+            ranked += run_trials(
+                starts, known, goal, rules, self.rng, job.within(job.remaining / 3)
+            )
+        winner = min(ranked, key=lambda outcome: price(outcome, prefer, rules))
+        degree = winner.sketch.degree
+        self.degrees = range(degree, degree + 1)
+        if self.options.degree is None:
+            # A batch is evaluated at its tree's highest degree.
+            top = (
+                degree
+                if prefer == "speed"
+                else min(degree + 2, highest_degree(self.best.dimension))
+            )
+            self.degrees = range(max(top, degree) + 1)
+        # A large tree is better grown with care from its root than on a quick trial.
+        return (
+            winner.sketch if winner.leaves < 3 * trial_size(winner.sketch) else self._leaf(degree)
+        )
+
+    def _degree_for_size(self, job: Job) -> int:
+        degree = self.options.degree
+        if degree is None:
+            samples = self.pool.frozen().samples
+            degree = degree_for_size(
+                samples, self.rules, self.options.seed, job.within(job.remaining / 4)
+            )
+        self.degrees = range(degree, degree + 1)
+        return degree
 
     def _to_size(self, job: Job) -> Iterator[Sketch]:
         pool, rules, rng = self.pool, self.rules, self.rng
-        sketch = self._leaf(self._degree(job))
-        price = float(self.options.leaf_penalty)
+        sketch = self._leaf(self._degree_for_size(job))
+        penalty = float(self.options.leaf_penalty)
+        if not penalty:
+            job.show("trying several first cuts")
+            starts = [sketch] * (STARTS // 2)
+            trials = run_trials(
+                starts, pool.frozen(), None, rules, rng, job.within(job.remaining / 3)
+            )
+            if (winner := min(trials, key=lambda outcome: outcome.error)).error < np.inf:
+                yield (sketch := winner.sketch)
         least, patience = np.inf, rules.max_leaves
-        for sketch in grow(sketch, pool, rules.max_leaves, rules, rng, job):  # noqa: B020
+        for sketch in grow(sketch, pool, rules, rng, job):  # noqa: B020
             job.show(
                 f"growing: {sketch.n_leaves:,} leaves", 0.5 * sketch.n_leaves / rules.max_leaves
             )
             yield sketch
-            if price:
-                batch = pool.draw(sketch, job, 4)
-                cost = refine(sketch, batch, rules, 0, job)[1] + price * sketch.n_leaves
-                if cost < least:
+            if penalty:
+                cost = refine(sketch, pool.draw(sketch, job, 4), rules, 0, job)[1]
+                if (cost := cost + penalty * sketch.n_leaves) < least:
                     least, patience = cost, 2 * sketch.n_leaves + 6
                 elif sketch.n_leaves > patience:
                     break
-        if price:
-            sketch = prune(sketch, pool.draw(sketch, job, 16), price, rules, job)
+        if penalty:
+            sketch = prune(sketch, pool.draw(sketch, job, 16), penalty, rules, job)
             rules = replace(rules, max_leaves=sketch.n_leaves)
         for done, most in enumerate(SUBTREE_SIZES):
             job.show("rebuilding subtrees", 0.5 + 0.5 * done / len(SUBTREE_SIZES))
             batch = pool.draw(sketch, job, 1.5 + 16 / sketch.n_leaves)
-            sketch, loss = refine(
-                rework(sketch, batch, most, rules, rng, job), batch, rules, 8, job
-            )
-            moved = relocate(sketch, rules.max_leaves, batch, rules, rng, job)
-            moved, moved_loss = refine(moved, batch, rules, 15, job, to_beat=loss)
-            sketch = moved if moved_loss < loss else sketch
-            yield sketch
+            yield (sketch := rework(sketch, batch, most, rules, rng, job))
         batch = pool.draw(sketch, job, 4 + 64 / sketch.n_leaves)
-        sketch = snap(refine(sketch, batch, rules, 25, job)[0], batch, rules, job)
+        yield (sketch := polish(sketch, batch, rules, rng, job, rounds=25))
         batch = pool.draw_all(sketch, job)
-        sketch = (
-            prune(sketch, batch, price + 1e-13**rules.power, rules, job)
-            if price or loss < 1e-9**rules.power
-            else sketch
-        )
         sketch, groups = tidy(sketch, batch, rules, job)
-        fit_each_output(sketch, batch, groups, rules.final_power, job)
+        errors = fit_each_output(sketch, batch, groups, rules.final_power, job)
+        if penalty or (errors < EXACT).any():  # an exact fit keeps no cut that it does not need
+            sketch = prune(sketch, batch, penalty + EXACT**rules.power, rules, job)
+            fit_each_output(sketch, batch, group(sketch, batch.u, job), rules.final_power, job)
         yield sketch
 
 

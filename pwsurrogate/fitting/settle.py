@@ -5,7 +5,6 @@ light hunt and then a thorough one find nothing. One that cannot hold gets a hig
 """
 
 from collections.abc import Iterator
-from contextlib import suppress
 
 import numpy as np
 
@@ -17,13 +16,10 @@ from pwsurrogate.fitting.growth import best_cuts, split, splittable
 from pwsurrogate.fitting.leaves import fit_each_output
 from pwsurrogate.fitting.model_pool import THOROUGH
 from pwsurrogate.fitting.pool import Pool
-from pwsurrogate.fitting.refine import refine
-from pwsurrogate.fitting.rework import Subproblem, solve_subtrees
 from pwsurrogate.fitting.rules import Rules
 from pwsurrogate.fitting.sketch import Sketch
-from pwsurrogate.fitting.snap import snap
+from pwsurrogate.fitting.subtrees import polish_subtree, solve_subtrees
 from pwsurrogate.fitting.tolerance import Plateau
-from pwsurrogate.sampling.probe import OutOfTime
 
 # A leaf's label is its stage. One that misses the goal and cannot change is STUCK, and counts up
 # from there while a few more hunts lower its error.
@@ -31,7 +27,6 @@ NEW, REFIT, HUNTED, DONE, STUCK = -1, 0, 1, 2, 3
 STUCK_HUNTS = 4
 SLACK = 1.02  # a hunt may find this much more than the goal
 DENSITY = 1.5
-VERBOSE = 0
 
 
 def settle(
@@ -56,10 +51,6 @@ def settle(
             effort = THOROUGH * max(1, min(64 / sketch.n_leaves, 8))
             found = pool.hunt(sketch, leaves, effort, errors, job)
             stage[leaves] = np.where(found > SLACK * goal, REFIT, DONE)
-            if VERBOSE:
-                print(
-                    f"  thorough {len(leaves)} failed {(found > SLACK * goal).sum()} max {found.max() / goal:.2f} t={job.elapsed:.1f}"
-                )
             continue
         batch = pool.draw(sketch, job, DENSITY + 8 / sketch.n_leaves)
         if len(new := np.flatnonzero(stage == NEW)):
@@ -86,10 +77,6 @@ def settle(
             )
             stage[leaves] = np.where(stage[leaves] >= STUCK, stuck, np.where(holds, HUNTED, REFIT))
             tries[leaves] += ~holds
-        if VERBOSE:
-            print(
-                f"  settle n={sketch.n_leaves} par={sketch.n_parameters} hunted {len(leaves)} refit {(stage == REFIT).sum()} split {len(failing)} t={job.elapsed:.1f}"
-            )
         if len(failing):
             sketch, old = _split_failing(sketch, batch, groups, failing, rules, rng, job)
             errors, tries = (np.where(old >= 0, values[old], 0) for values in (errors, tries))
@@ -172,16 +159,7 @@ def _split_failing(
     cuts = best_cuts(sketch, batch, groups, leaves, rules, rng, job, effort=1.5)
     sketch = split(sketch, leaves, cuts, np.arange(len(leaves)))
     pairs = sketch.layout().parent[~np.flatnonzero(sketch.labels < 0)[::2]].tolist()
-    sketch = sketch.graft(solve_subtrees(_place_cut, sketch, pairs, batch, rules, rng, job))
+    sketch = solve_subtrees(polish_subtree, sketch, pairs, batch, rules, rng, job)
     old = sketch.labels
     sketch.labels = np.where(old >= 0, stages[old], NEW)
     return sketch, old
-
-
-def _place_cut(problem: Subproblem) -> Sketch:
-    sketch, batch, rules, job = problem.sketch, problem.batch, problem.rules, problem.job
-    with suppress(OutOfTime):
-        moved = snap(refine(sketch, batch, rules, 12, job)[0], batch, rules, job)
-        if (group(moved, batch.u, job).counts >= rules.fewest(moved)).all():
-            return moved
-    return sketch

@@ -11,6 +11,7 @@ from pwsurrogate.fitting.rules import Rules
 from pwsurrogate.fitting.sketch import Sketch
 
 ROUNDS = 12
+SMALL = 120  # parameters up to which snapping is always tried
 JUMP_LEFT = 0.2  # a cut is at a kink if moving it leaves less than this of its squared jump
 ROUNDING = 1e-15
 
@@ -31,6 +32,9 @@ def snap(sketch: Sketch, batch: Batch, rules: Rules, job: Job) -> Sketch:
         return sketch
     trial = sketch.copy()
     groups, fit, least = fitted(trial)
+    slack, tight = np.quantile(fit.worst, [0.25, 0.9])
+    if sketch.n_parameters > SMALL and slack > 0.05 * tight and tight > 1e-6:
+        return sketch  # leaves that err alike show a curved function, with no kinks to find
     for _ in range(ROUNDS):
         if not _move_to_kinks(trial, batch, groups, fit, rules.oblique, job):
             break

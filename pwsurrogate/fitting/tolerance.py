@@ -1,7 +1,7 @@
 """Growth until the largest error is within a goal, or as small as the caps allow."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,13 +11,23 @@ from pwsurrogate.fitting.batch import Batch, Groups, group
 from pwsurrogate.fitting.growth import best_cuts, split, splittable, tidy
 from pwsurrogate.fitting.leaves import fit_leaves, schedule
 from pwsurrogate.fitting.pool import Pool
-from pwsurrogate.fitting.refine import refine
 from pwsurrogate.fitting.rules import Rules
 from pwsurrogate.fitting.sketch import Sketch
-from pwsurrogate.fitting.snap import snap
+from pwsurrogate.fitting.subtrees import polish
 
-P = dict(rate=0.3, rounds=15, emph=0.5, hunt=0.5, low=0.25, verbose=0)
 ROUGH_MINIMAX = 32
+
+
+@dataclass(frozen=True)
+class Pace:
+    rate: float  # new leaves in a round, as a share of the old
+    rounds: int  # of refinement after each
+    directions: float  # the effort of the search for cuts
+    early_density: float  # extra samples while there are few leaves
+    hunt: float  # the effort of the hunts near the goal
+
+
+QUICK, CAREFUL = Pace(0.7, 6, 0.5, 2, 0.0), Pace(0.3, 15, 1.0, 8, 0.5)
 
 
 @dataclass(frozen=True)
@@ -75,12 +85,10 @@ def projected_size(state: Survey, goal: float) -> float:
     return float(sizes @ np.where(ratios > 1, 0.8 + 1.3 * pieces(sketch, ratios), 1))
 
 
-def level(state: Survey, goal: float) -> None:
-    """Let leaves with larger errors than most push harder on their cuts."""
-    sketch = state.sketch
-    typical = max(float(np.median(state.errors)), 1e-300)
-    ratios = np.clip(state.errors / typical, 0.7, 1.4)
-    sketch.emphasis[:] = sketch.emphasis**0.8 * ratios ** P["emph"]
+def level(state: Survey) -> Sketch:
+    """A copy in which leaves with larger errors than most push harder on their cuts."""
+    ratios = np.clip(state.errors / max(float(np.median(state.errors)), 1e-300), 0.7, 1.4)
+    return replace(state.sketch.copy(), emphasis=state.sketch.emphasis**0.8 * np.sqrt(ratios))
 
 
 def grow_to_goal(
@@ -92,46 +100,46 @@ def grow_to_goal(
     job: Job,
     quick: bool = False,
 ) -> Iterator[Survey]:
-    """Ever larger sketches. The last is the one that looks cheapest to settle."""
+    """Ever larger sketches. The last is the one that looks cheapest to settle.
+
+    A goal of 0 fills the size. Refinement evens out the errors after each round, so a round splits
+    only as many leaves as the whole tree still seems to lack.
+    """
+    pace, plateau = QUICK if quick else CAREFUL, Plateau()
     best, least, effort, stalls = None, np.inf, 0.0, 0
-    plateau = Plateau()
-    rate, rounds = (0.7, 6) if quick else (P["rate"], P["rounds"])
     while True:
         state = survey(sketch, pool, rules, goal, effort, job)
-        sketch, errors = state.sketch, state.errors
-        ratios = errors / max(goal, 1e-300)
-        wanted = pieces(sketch, ratios).sum() - sketch.n_leaves
-        if not quick and not effort and wanted < sketch.n_leaves:
-            effort = P["hunt"]
+        sketch, ratios = state.sketch, state.errors / max(goal, 1e-300)
+        lacking = pieces(sketch, ratios).sum() - sketch.n_leaves
+        if effort < pace.hunt and lacking < sketch.n_leaves:  # near enough to want true errors
+            effort = pace.hunt
             continue
         yield state
-        if P["verbose"]:
-            print(
-                f"  n={sketch.n_leaves} par={sketch.n_parameters} proj={projected_size(state, goal):.0f} want={wanted:.1f} q={np.quantile(ratios, [0, 0.1, 0.5, 0.9, 1]).round(2)} batch={len(state.batch)} t={job.elapsed:.1f}"
-            )
         near = ratios.max() < 2 and np.mean(ratios > 1) < 0.3
         if near and (size := projected_size(state, goal)) < least:
             best, least = state, size
-        failing = np.flatnonzero((ratios > 1) & splittable(sketch, state.groups, errors, rules))
+        failing = np.flatnonzero(
+            (ratios > 1) & splittable(sketch, state.groups, state.errors, rules)
+        )
+        count = max(0.7 * lacking, 0.3 * len(failing), (ratios[failing] > 2).sum())
+        count = int(
+            np.ceil(min(count, pace.rate * sketch.n_leaves, rules.room(sketch), len(failing)))
+        )
+        next_size = sketch.n_parameters * (1 + count / sketch.n_leaves)
         if (
-            not len(failing)
-            or rules.room(sketch) <= 0
+            count <= 0
+            or next_size > 0.96 * least
             or stalls > 2
-            or sketch.n_parameters > least * 0.97
-            or plateau.reached(sketch, errors)
+            or plateau.reached(sketch, state.errors)
         ):
             break
-        count = max(0.7 * wanted, P["low"] * len(failing), (ratios[failing] > 2).sum())
-        count = int(np.ceil(min(count, rate * sketch.n_leaves, rules.room(sketch))))
-        leaves = failing[np.argsort(-errors[failing], kind="stable")[:count]]
-        sketch = sketch.copy()
-        level(Survey(sketch, state.batch, state.groups, errors), goal)
+        leaves = failing[np.argsort(-ratios[failing], kind="stable")[:count]]
         cuts = best_cuts(
-            sketch, state.batch, state.groups, leaves, rules, rng, job, 0.5 if quick else 1
+            sketch, state.batch, state.groups, leaves, rules, rng, job, pace.directions
         )
-        sketch = split(sketch, leaves, cuts, np.arange(len(leaves)))
+        sketch = split(level(state), leaves, cuts, np.arange(count))
         stalls += sketch.n_leaves <= state.sketch.n_leaves
-        batch = pool.draw(sketch, job, 1 + (2 if quick else 8) / sketch.n_leaves)
-        sketch = snap(refine(sketch, batch, rules, rounds, job)[0], batch, rules, job)
+        batch = pool.draw(sketch, job, 1 + pace.early_density / sketch.n_leaves)
+        sketch = polish(sketch, batch, rules, rng, job, pace.rounds)
     if best is not None and best is not state:
         yield best

@@ -75,7 +75,7 @@ def measure(
 def measure_on_rows(
     tree: Tree, u: Floats, y: Floats, held_out: Floats | None, rng: np.random.Generator, job: Job
 ) -> Measurement:
-    """For data with no model. `held_out` are residuals of a like fit that did not see their rows."""
+    """For data with no model. `held_out` are residuals of a like fit on rows it never saw."""
     leaf = tree.apply(u)
     residual = y - tree.evaluate(u, leaf)
     leaf_errors = np.zeros((tree.n_leaves, tree.n_outputs))
