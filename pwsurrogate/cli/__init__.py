@@ -1,5 +1,7 @@
 """The command line. A command imports what it needs when it runs, so that `--help` is quick."""
 
+import atexit
+import gc
 from collections.abc import Callable, Sequence
 from typing import Annotated
 
@@ -52,4 +54,5 @@ def _root(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run one command, and exit with its code."""
+    atexit.register(gc.freeze)  # a last collection of numba's objects would delay every exit
     app(arguments, prog_name="pwsurrogate")

@@ -12,6 +12,8 @@ from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.core.printing import printable
 from pwsurrogate.core.report import MipReport
 
+DIGITS = 3
+
 
 @dataclass(frozen=True)
 class Finding:
@@ -70,19 +72,36 @@ def worst_outputs(s: Piecewise, count: int) -> list[int]:
 
 def error_table(s: Piecewise, outputs: list[int]) -> list[list[str]]:
     """A header, then one row for each of these outputs."""
-    report = s.report
-    columns = {
-        "output": [printable(name) for name in s.output_names],
-        "max error": [number(error) for error in report.max_error],
-        "of range": list(map(percentage, report.max_error, report.output_range)),
+    rows = [_error_row(s, o) for o in outputs]
+    return [list(rows[0]), *(list(row.values()) for row in rows)]
+
+
+def _error_row(s: Piecewise, o: int) -> dict[str, str]:
+    report, digits = s.report, _digits(s, o)
+    row = {
+        "output": printable(s.output_names[o]),
+        "max error": number(report.max_error[o], digits),
+        "of range": percentage(report.max_error[o], report.output_range[o]),
     }
     if report.tolerance is not None:
-        columns["tolerance"] = [number(allowed) for allowed in report.tolerance]
+        row["tolerance"] = number(report.tolerance[o], digits)
     if s.certificate is not None:
-        columns["proven bound"] = [upper_bound(bound) for bound in s.certificate.upper]
-    columns["rmse"] = [number(error) for error in report.rmse]
-    columns["max jump"] = [number(jump) for jump in report.max_jump]
-    return [list(columns), *([cells[o] for cells in columns.values()] for o in outputs)]
+        row["proven bound"] = upper_bound(s.certificate.upper[o], digits)
+    return row | {"rmse": number(report.rmse[o]), "max jump": number(report.max_jump[o])}
+
+
+def _digits(s: Piecewise, o: int) -> int:
+    """The fewest with which the error and its bound are printed on their side of the tolerance."""
+    if s.report.tolerance is None:
+        return DIGITS
+    allowed, figures = s.report.tolerance[o], [(s.report.max_error[o], number)]
+    if s.certificate is not None:
+        figures.append((s.certificate.upper[o], upper_bound))
+    for digits in range(DIGITS, 17):
+        shown = float(number(allowed, digits))
+        if all((float(form(v, digits)) <= shown) == (v <= allowed) for v, form in figures):
+            break
+    return digits
 
 
 def certificate_table(s: Piecewise, outputs: list[int]) -> list[list[str]]:
@@ -92,7 +111,7 @@ def certificate_table(s: Piecewise, outputs: list[int]) -> list[list[str]]:
     rows = [
         [
             printable(s.output_names[o]),
-            upper_bound(proof.upper[o]),
+            upper_bound(proof.upper[o], _digits(s, o)),
             number(proof.lower[o]),
             number(proof.runtime_error[o]),
             point(proof.witness[o]),
@@ -161,15 +180,14 @@ def counted(count: int, noun: str, plural: str = "") -> str:
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
-def number(value: float) -> str:
-    return f"{value:.3g}"
+def number(value: float, digits: int = DIGITS) -> str:
+    return f"{value:.{digits}g}"
 
 
-def upper_bound(value: float) -> str:
-    """Three digits, rounded up, so that what is printed is a bound too."""
-    if not np.isfinite(value):
-        return "none"
-    return number(float(Context(prec=3, rounding=ROUND_CEILING).create_decimal(repr(float(value)))))
+def upper_bound(value: float, digits: int = DIGITS) -> str:
+    """Rounded up, so that what is printed is a bound too."""
+    rounded = Context(prec=digits, rounding=ROUND_CEILING).create_decimal(repr(float(value)))
+    return number(float(rounded), digits)
 
 
 def percentage(error: float, whole: float) -> str:

@@ -1,6 +1,7 @@
 """A surrogate drawn by matplotlib."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -35,6 +36,7 @@ def plot(
     scene = compose(choose_slice(s, index, inputs, at), index, source_behind(s, model))
     count = len(scene.panels)
     figure = pyplot.figure(figsize=(4.3 * max(count, 1), 3.8), layout="constrained")
+    figure._repr_mimebundle_ = partial(_leave_pyplot, figure)
     draw = _draw_image if len(scene.axes) == 2 else _draw_curve
     for k, panel in enumerate(scene.panels):
         axes = figure.add_subplot(1, count, k + 1)
@@ -44,6 +46,15 @@ def plot(
     if scene.caption:
         figure.suptitle(shortened(scene.caption, 45 * max(count, 1)), fontsize=10, **_VERBATIM)
     return figure
+
+
+def _leave_pyplot(figure: "Figure", **wanted: Any) -> dict[str, Any]:
+    """A notebook that shows the figure as a cell's result must not show it again as an open one."""
+    from matplotlib import pyplot
+
+    if "inline" in pyplot.get_backend():
+        pyplot.close(figure)
+    return {}
 
 
 def _label(scale: Scale) -> str:

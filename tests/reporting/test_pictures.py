@@ -73,6 +73,12 @@ def test_the_images_show_the_surrogate_and_its_error():
     assert np.array_equal(images(s.plot())[2].ravel(), s.report.leaf_errors[s.apply(x), 0])
 
 
+def test_a_script_keeps_its_figure_for_pyplot_to_show():
+    figure = random_surrogate().plot()
+    assert figure._repr_mimebundle_(include=None, exclude=None) == {}
+    assert pyplot.gcf() is figure
+
+
 def test_a_curve_along_one_input():
     s = random_surrogate()
     x, y = s.plot(inputs=("x1",), at=[2, 0]).axes[0].lines[0].get_data()

@@ -49,6 +49,13 @@ def test_a_printed_bound_is_still_a_bound():
     assert all(value <= float(upper_bound(value)) <= 1.011 * value for value in values)
 
 
+@pytest.mark.parametrize("value", [1.9912, 1.99201, 1.99203, 1.9931])
+def test_rounding_never_moves_a_figure_across_the_tolerance(value):
+    row = repr(judged(value, 1.99202, proof=(1, value))).splitlines()[3].split()
+    error, tolerance, bound = (float(row[column]) for column in (1, 3, 4))
+    assert (error <= tolerance) == (bound <= tolerance) == (value <= 1.99202)
+
+
 def test_only_a_proof_is_called_optimal():
     assert "proven optimal by dp" in repr(judged(1, mip=MipReport("optimal", 1, 1, 0, "dp")))
     stopped = repr(judged(1, mip=MipReport("time_limit", 2, 1, 0.5, "highs")))
