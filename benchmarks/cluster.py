@@ -23,21 +23,21 @@ from pwsurrogate.core.job import Job
 from pwsurrogate.sources.cluster import connect
 from pwsurrogate.sources.loading import open_source
 
-SECONDS_A_POINT = 6e-5
-POINTS_A_SLOT = 32_768  # in the test of sampling alone
+SAMPLING_WAIT, COMPILE_WAIT = 2e-3, 6e-5  # seconds a point; a compile needs many points
+POINTS_A_SLOT = 1024
 CLUSTERS = ((2, 1), (4, 1), (4, 4), (4, 25))  # processes, and threads in each
 
 
 class Slow:
-    def __init__(self, network: Network) -> None:
-        self.network = network
+    def __init__(self, network: Network, wait: float) -> None:
+        self.network, self.wait = network, wait
         self._source = open_source(network.path, as_box(network.box))
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Slow, (self.network,)
+        return Slow, (self.network, self.wait)
 
     def __call__(self, x: Floats) -> Floats:
-        time.sleep(SECONDS_A_POINT * len(x))
+        time.sleep(self.wait * len(x))
         return self._source(x)
 
 
@@ -65,7 +65,7 @@ def sampling_rate(network: Network, executor: Executor | None, slots: int) -> fl
     """Points a second, once the workers have the model."""
     x = uniform(network, POINTS_A_SLOT * slots)
     with Job(executor=executor).running() as job:
-        source = open_source(Slow(network), as_box(network.box), job=job)
+        source = open_source(Slow(network, SAMPLING_WAIT), as_box(network.box), job=job)
         source(x[: len(x) // 4])
         start = time.perf_counter()
         source(x)
@@ -76,7 +76,7 @@ def compiled(network: Network, executor: Executor | None) -> tuple[float, Floats
     """The seconds that a whole compile takes, and the surrogate's values at test points."""
     start = time.perf_counter()
     s = pws.compile(
-        Slow(network),
+        Slow(network, COMPILE_WAIT),
         network.box,
         tol=network.tol,
         executor=executor,
@@ -105,7 +105,10 @@ def speed_up(network: Network, clusters: tuple[tuple[int, int], ...]) -> str:
             ]
         )
     header = ["workers (processes × threads)", "points a second", "speed-up", "compile, s"]
-    title = f"`{network.name}` with a wait of {SECONDS_A_POINT * 1e6:g} µs a point:"
+    title = (
+        f"`{network.name}`, with a wait of {SAMPLING_WAIT * 1e3:g} ms a point for sampling alone "
+        f"and of {COMPILE_WAIT * 1e6:g} µs for the whole compile:"
+    )
     return f"{title}\n\n" + table([*header, "speed-up", "same surrogate"], rows)
 
 

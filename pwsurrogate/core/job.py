@@ -71,6 +71,10 @@ class Job:
     def interrupted(self) -> bool:
         return self._interrupt.is_set()
 
+    def count_workers(self) -> int | None:
+        """The tasks of `spread` that run at once, if known. Results must not depend on it."""
+        return self.threads if self._remote is None else self._remote.count_workers()
+
     def within(self, seconds: float) -> "Job":
         """The same job with a deadline at most `seconds` from now."""
         stage = object.__new__(Job)

@@ -2,6 +2,7 @@
 
 import hashlib
 import itertools
+import pkgutil
 import shutil
 import sys
 import tempfile
@@ -17,7 +18,7 @@ from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
-from pwsurrogate.core.errors import SurrogateWarning
+from pwsurrogate.core.errors import InputError, SurrogateWarning
 from pwsurrogate.core.shared import NotHereError, PackedFile, Routes, Shared, set_routes
 
 A = TypeVar("A")
@@ -26,6 +27,7 @@ B = TypeVar("B")
 ATTEMPTS = 3  # of a task that the executor loses
 PATIENCE_SECONDS = 0.7  # once the job has expired
 _POLL_SECONDS = 0.05
+_RECOUNT_SECONDS = 2.0
 
 _thread = threading.local()
 
@@ -60,6 +62,20 @@ class Remote:
         self._lock = threading.Lock()
         self._cleanup = ExitStack()
         self._serial = itertools.count()
+        self._workers: int | None = None
+        self._counted = -_RECOUNT_SECONDS
+        if is_dask:
+            _check_versions(client)
+
+    def count_workers(self) -> int | None:
+        """Tasks that can run at once, where the executor tells."""
+        if self._client is None:
+            return getattr(self._executor, "_max_workers", None)
+        if time.monotonic() - self._counted > _RECOUNT_SECONDS and not self._broken:
+            self._counted = time.monotonic()
+            with suppress(Exception):  # the next task finds out if the cluster is gone
+                self._workers = sum(self._client.nthreads().values()) or None
+        return self._workers
 
     def register(self, shared: Shared[Any]) -> None:
         self._shared[shared.key] = shared
@@ -103,7 +119,7 @@ class Remote:
                     if not _is_loss(error, future):
                         raise
                     losses[position] += 1
-                    if losses[position] >= ATTEMPTS:
+                    if losses[position] >= ATTEMPTS or _is_killer(error):
                         self._give_up(error)
                     submit(position, routes)
                     continue
@@ -177,6 +193,22 @@ class Remote:
         self._client.register_plugin(parcel)
 
 
+def _check_versions(client: Any) -> None:
+    """A Dask worker dies of a task that it cannot import, and so would each one after it."""
+    version = "pwsurrogate:__version__"
+    try:
+        answers = client.run(pkgutil.resolve_name, version, on_error="return")
+    except Exception as error:
+        raise InputError(f"the Dask cluster does not answer ({error}); connect again") from error
+    here = pkgutil.resolve_name(version)
+    for worker, answer in answers.items():
+        if isinstance(answer, ImportError | str) and answer != here:
+            has = f"pwsurrogate {answer}" if isinstance(answer, str) else f"a fault ({answer})"
+            raise InputError(
+                f"the Dask worker {worker} has {has}; install pwsurrogate {here} on every worker"
+            )
+
+
 def _attempt(task: Callable[[A], B], item: A, routes: Routes, serial: int) -> B | _Missing:
     """Runs on a worker. `serial` keeps Dask from answering with an earlier attempt's result."""
     _thread.busy = True
@@ -194,5 +226,9 @@ def _is_loss(error: BaseException, future: Future[Any]) -> bool:
     """Whether the fault is the executor's, and not the task's."""
     if isinstance(error, KeyboardInterrupt):  # a terminal's Ctrl-C reaches worker processes too
         return not future.cancelled() and future.exception() is error
-    killed = getattr(sys.modules.get("distributed"), "KilledWorker", BrokenExecutor)
-    return isinstance(error, BrokenExecutor | CancelledError | killed)
+    return isinstance(error, BrokenExecutor | CancelledError) or _is_killer(error)
+
+
+def _is_killer(error: BaseException) -> bool:
+    """Dask has already tried this task on several workers, and all of them died."""
+    return isinstance(error, getattr(sys.modules.get("distributed"), "KilledWorker", ()))

@@ -4,26 +4,34 @@ import threading
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pwsurrogate.core.arrays import Floats, Ints
 from pwsurrogate.core.errors import ModelError
 from pwsurrogate.core.job import Job
+from pwsurrogate.core.remote import inside_task
 from pwsurrogate.core.shared import Shared
 from pwsurrogate.core.signature import Signature
 from pwsurrogate.sources.network import Runner
-from pwsurrogate.sources.pacing import choose_chunk
+from pwsurrogate.sources.pacing import choose_chunk, chunks_in_a_task
 from pwsurrogate.sources.probing import Probe, check_finite
 
 if TYPE_CHECKING:
     import onnx
 
-THREAD_TASK_SECONDS = 0.001  # a task must outweigh the cost of handing it over
-EXECUTOR_TASK_SECONDS = 0.05
-MOST_CHUNKS_IN_A_TASK = 8
 POINTS_IN_FLIGHT = 2**20
+
+
+class _Turn:
+    """A lock that can be pickled: each process gets its own."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Turn, ()
 
 
 @dataclass(frozen=True)
@@ -33,12 +41,14 @@ class ChunkedModel:
     runner: Runner
     columns: Ints
     chunk: int
+    turn: _Turn | None  # a plain callable may keep state: only an executor runs it side by side
 
     def __call__(self, x: Floats) -> Floats:
         y = np.empty((len(x), len(self.columns)))
-        for start in range(0, len(x), self.chunk):
-            rows = slice(start, start + self.chunk)
-            y[rows] = self.runner(x[rows])[:, self.columns]
+        with nullcontext() if self.turn is None or inside_task() else self.turn.lock:
+            for start in range(0, len(x), self.chunk):
+                rows = slice(start, start + self.chunk)
+                y[rows] = self.runner(x[rows])[:, self.columns]
         return y
 
 
@@ -54,12 +64,10 @@ class ModelSource:
         self.signature = _signature(probe, runner) if with_signature else None
         self.epsilon = probe.epsilon
         self.chunk, self._chunk_seconds = choose_chunk(runner, probe.x, network.n_weights)
-        self.model = ChunkedModel(runner, selection.columns, self.chunk)
+        turn = _Turn() if network.n_weights is None else None
+        self.model = ChunkedModel(runner, selection.columns, self.chunk, turn)
         self._probe, self._job = probe, job
         self._shared = job.share(self.model, self.name)
-        # A plain callable may keep state, so only an executor runs it side by side.
-        self._serial = network.n_weights is None and job.executor is None
-        self._turn = threading.Lock() if self._serial else nullcontext()
 
     def __call__(self, x: Floats) -> Floats:
         x = np.asarray(x, dtype=np.float64)
@@ -74,12 +82,10 @@ class ModelSource:
         return self._graph
 
     def _evaluate(self, x: Floats) -> Floats:
-        seconds = THREAD_TASK_SECONDS if self._job.executor is None else EXECUTOR_TASK_SECONDS
-        chunks = min(max(int(seconds / self._chunk_seconds), 1), MOST_CHUNKS_IN_A_TASK)
+        chunks = chunks_in_a_task(len(x), self.chunk, self._chunk_seconds, self._job)
         size = chunks * self.chunk
-        if self._serial or len(x) <= size:
-            with self._turn:
-                return self.model(x)
+        if len(x) <= size or (self.model.turn and self._job.executor is None):
+            return self.model(x)
         tasks = [x[start : start + size] for start in range(0, len(x), size)]
         evaluate = partial(_evaluate_shared, self._shared)
         return np.concatenate(

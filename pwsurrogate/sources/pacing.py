@@ -1,10 +1,12 @@
-"""How many points a model gets in one call."""
+"""How many points a model gets in one call, and a worker in one task."""
 
+import math
 import time
 
 import numpy as np
 
 from pwsurrogate.core.arrays import Floats
+from pwsurrogate.core.job import Job
 from pwsurrogate.sources.network import Runner
 
 LARGEST_CHUNK = 4096
@@ -12,6 +14,11 @@ SMALLEST_PLANNED_CHUNK = 64
 CHUNK_PRODUCTS = 2**27  # a few milliseconds of arithmetic
 CHUNK_SECONDS = 0.1
 RETRY_SECONDS = 0.6
+
+THREAD_TASK_SECONDS = 0.001  # at least, to outweigh the cost of handing a task over
+EXECUTOR_TASK_SECONDS = 0.03
+LONGEST_TASK_SECONDS = 0.4
+LARGEST_TASK = 2**15  # points
 
 
 def planned_chunk(n_weights: int | None) -> int:
@@ -46,6 +53,18 @@ def choose_chunk(runner: Runner, x: Floats, n_weights: int | None) -> tuple[int,
             break
         chunk, seconds, slope = size, taken, (taken - seconds) / (size - chunk)
     return chunk, seconds
+
+
+def chunks_in_a_task(points: int, chunk: int, chunk_seconds: float, job: Job) -> int:
+    """Tasks are short for the sake of balance, and on an executor no more than its workers need."""
+    if job.executor is None:
+        wanted = THREAD_TASK_SECONDS / chunk_seconds
+    else:
+        wanted = EXECUTOR_TASK_SECONDS / chunk_seconds
+        if points > wanted * chunk and (workers := job.count_workers()):
+            even_share = math.ceil(points / (chunk * workers))
+            wanted = max(wanted, min(even_share, LONGEST_TASK_SECONDS / chunk_seconds))
+    return max(min(int(wanted), LARGEST_TASK // chunk), 1)
 
 
 def _seconds(runner: Runner, x: Floats, size: int) -> float:

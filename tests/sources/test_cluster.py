@@ -6,6 +6,7 @@ import os
 import pickle
 import signal
 import socket
+import sys
 import tempfile
 import threading
 import time
@@ -203,6 +204,21 @@ def test_after_the_time_limit_sampling_stays_with_workers_that_answer():
         job = Job(0, executor=threads)
         places = job.spread(lambda _: time.sleep(1) or threading.get_ident(), range(2), seconds=5)
     assert threading.get_ident() not in places
+
+
+def test_workers_of_another_version_are_refused(cluster):
+    def pose_as(version):
+        sys.modules["pwsurrogate"].__version__ = version
+
+    with Client(cluster, set_as_default=False) as client:
+        client.wait_for_workers(2, timeout=120)
+        assert Job(executor=client).count_workers() == 2
+        try:
+            client.run(pose_as, "0.0")
+            with pytest.raises(pws.InputError, match=r"has pwsurrogate 0\.0; install"):
+                Job(executor=client)
+        finally:
+            client.run(pose_as, pws.__version__)
 
 
 def test_a_scheduler_that_is_absent_or_has_no_workers():

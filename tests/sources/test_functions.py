@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -94,6 +95,9 @@ def test_a_function_with_state_is_safe_on_threads():
         source = opened(Simulator(), 2, job=job)
         assert_array_equal(source(x), x[:, :1])
         assert_array_equal(np.concatenate(job.map(source, np.split(x, 8))), x[:, :1])
+    (closed := ThreadPoolExecutor()).shutdown()
+    with Job(threads=4, executor=closed).running() as job, pytest.warns(pws.SurrogateWarning):
+        assert_array_equal(opened(Simulator(), 2, job=job)(x), x[:, :1])
 
 
 def test_rounding_that_depends_on_the_batch_is_not_taken_for_mixing():

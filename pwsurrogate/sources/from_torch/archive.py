@@ -5,6 +5,7 @@ import json
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
+from functools import cache
 from itertools import count
 from math import prod
 from pathlib import Path
@@ -53,11 +54,7 @@ def _program(read: Callable[[str], bytes], path: Path) -> Program:
     saved = json.loads(read("models/model.json"))
     if saved["schema_version"]["major"] != SCHEMA_MAJOR:
         raise NotPlainError("a graph in a format that only torch's own loader knows")
-    stored = {
-        name: _tensor(entry, read(f"data/{table.partition('/')[0]}/{entry['path_name']}"), path)
-        for table in _TABLES
-        for name, entry in json.loads(read(f"data/{table}"))["config"].items()
-    }
+    stored = _stored_tensors(read, path)
     module = saved["graph_module"]
     graph, constants, inputs = module["graph"], {}, []
     for spec in module["signature"]["input_specs"]:
@@ -76,15 +73,28 @@ def _program(read: Callable[[str], bytes], path: Path) -> Program:
     return Program(graph, constants, inputs, {name: returned[k] for name, k in places.items()})
 
 
-def _tensor(entry: Json, content: bytes, path: Path) -> torch.Tensor:
-    meta = entry["tensor_meta"]
-    if entry["use_pickle"] or meta["dtype"] not in DTYPES:
-        raise NotPlainError("a pickled object, or a weight of an unusual type")
-    sizes, strides = ([n["as_int"] for n in meta[key]] for key in ("sizes", "strides"))
-    dtype = DTYPES[meta["dtype"]]
-    check_unpacked_size(prod(sizes) * dtype.itemsize, path)
-    flat = torch.frombuffer(bytearray(content), dtype=dtype) if content else torch.empty(0)
-    return flat.to(dtype).clone().as_strided(sizes, strides, meta["storage_offset"]["as_int"])
+def _stored_tensors(read: Callable[[str], bytes], path: Path) -> dict[str, torch.Tensor]:
+    """Each is a view of a file of raw values, which several may share."""
+
+    @cache
+    def values(name: str, dtype: torch.dtype) -> torch.Tensor:
+        if content := bytearray(read(name)):
+            return torch.frombuffer(content, dtype=dtype).clone()
+        return torch.empty(0, dtype=dtype)
+
+    stored = {}
+    for table in _TABLES:
+        for name, entry in json.loads(read(f"data/{table}"))["config"].items():
+            meta = entry["tensor_meta"]
+            if entry["use_pickle"] or meta["dtype"] not in DTYPES:
+                raise NotPlainError("a pickled object, or a weight of an unusual type")
+            sizes, strides = ([n["as_int"] for n in meta[key]] for key in ("sizes", "strides"))
+            flat = values(
+                f"data/{table.partition('/')[0]}/{entry['path_name']}", DTYPES[meta["dtype"]]
+            )
+            check_unpacked_size(prod(sizes) * flat.itemsize, path)
+            stored[name] = flat.as_strided(sizes, strides, meta["storage_offset"]["as_int"])
+    return stored
 
 
 def _declared(name: str, meta: Json) -> Declared:
