@@ -17,6 +17,7 @@ from pwsurrogate.fitting.mip.layout import (
     walk,
     without_small_leaves,
 )
+from pwsurrogate.fitting.mip.problem import Problem
 from pwsurrogate.fitting.mip.recursion import CALL_WORK
 
 WALKERS = 6
@@ -24,6 +25,7 @@ ROUNDS = 8
 _MOVES_PER_CUT = 4  # of one walker in one round
 _ROUND_WORK = 6e7  # likewise, at most
 _SCAN_POINTS = 400  # a node with more chooses its cut on a sample
+_MAX_FIT_EFFORT = 3e6
 _DIRECTIONS = 4
 _PIVOTS = 4
 _PASSES = 6
@@ -31,9 +33,10 @@ _PASSES = 6
 
 def polish(incumbent: Incumbent, layout: Layout, job: Job, seed: int) -> None:
     """Fill a layout up to the depth, descend to a local optimum, and offer that."""
-    walker = _Walker(incumbent, job, np.random.default_rng(seed))
-    walker.adopt(layout)
-    incumbent.offer(walker.layout)
+    if _affordable(incumbent.problem) and not job.expired:
+        walker = _Walker(incumbent, job, np.random.default_rng(seed))
+        walker.adopt(layout)
+        incumbent.offer(walker.layout)
 
 
 def local_search(incumbent: Incumbent, job: Job, seed: int) -> None:
@@ -42,6 +45,8 @@ def local_search(incumbent: Incumbent, job: Job, seed: int) -> None:
     From half time on, each round ends with the worst walker taking the best one's place. The
     amount of work is fixed, so that the result does not depend on the clock or the threads.
     """
+    if not _affordable(incumbent.problem):
+        return
     walkers = [_Walker(incumbent, job, rng) for rng in np.random.default_rng(seed).spawn(WALKERS)]
     walkers[0].layout, walkers[0].objective = incumbent.layout, incumbent.objective
     for turn in range(ROUNDS):
@@ -53,6 +58,15 @@ def local_search(incumbent: Incumbent, job: Job, seed: int) -> None:
             return
         if turn >= ROUNDS // 2 - 1:
             worst.layout, worst.objective = best.layout, best.objective
+
+
+def _scan_size(problem: Problem) -> int:
+    return min(max(_SCAN_POINTS, 8 * problem.terms), problem.n)
+
+
+def _affordable(problem: Problem) -> bool:
+    """A scan of one chain does not look at the clock, so its leaf fits must be short."""
+    return problem.fit_effort(_scan_size(problem)) <= _MAX_FIT_EFFORT
 
 
 class _Walker:
@@ -172,7 +186,7 @@ class _Walker:
         if len(rows) < 2 * problem.min_leaf or self._cost(None, rows) <= problem.tie:
             return None
         sample, min_leaf = rows, problem.min_leaf
-        if len(rows) > (size := max(_SCAN_POINTS, 8 * problem.terms)):
+        if len(rows) > (size := _scan_size(problem)):
             sample = np.sort(self.rng.choice(rows, size, replace=False))
             min_leaf = -(-min_leaf * size // len(rows))
         points, upper = problem.u[sample], self._cost(cut, sample)

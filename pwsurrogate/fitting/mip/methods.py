@@ -58,7 +58,7 @@ def within_reach(problem: Problem, method: str) -> bool:
     """Whether a proof may come within a minute or so; if not, "auto" does not wait for one."""
     if method in RECURSIONS:
         return method == "sweep" or problem.depth <= 3 or problem.n <= 30
-    return problem.n * 2**problem.depth <= 120
+    return problem.n <= 40 if problem.depth <= 1 else problem.n * 2**problem.depth <= 64
 
 
 def first_able(problem: Problem, options: Options) -> str:

@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from pwsurrogate.core.arrays import Floats
@@ -14,7 +16,7 @@ from pwsurrogate.fitting.mip.chains import axis_cuts, planar_cuts
 from pwsurrogate.fitting.mip.incumbent import Incumbent
 from pwsurrogate.fitting.mip.lattice import fits_in_tables, solve_lattice
 from pwsurrogate.fitting.mip.leaves import FEW_POINTS
-from pwsurrogate.fitting.mip.local_search import local_search
+from pwsurrogate.fitting.mip.local_search import local_search, polish
 from pwsurrogate.fitting.mip.methods import (
     MAX_NONZEROS,
     RECURSIONS,
@@ -28,7 +30,7 @@ from pwsurrogate.fitting.mip.paper_program import paper_program
 from pwsurrogate.fitting.mip.problem import Problem
 from pwsurrogate.fitting.mip.recursion import solve_by_recursion
 from pwsurrogate.fitting.mip.regression import Formulation, program_size
-from pwsurrogate.fitting.mip.solving import solve_formulation, write_formulation
+from pwsurrogate.fitting.mip.solving import check_licence, solve_formulation, write_formulation
 from pwsurrogate.fitting.mip.start import start_from_pieces, start_from_search
 from pwsurrogate.fitting.mip.strong_program import strong_program
 from pwsurrogate.fitting.mip.subtrees import resolve_subtrees
@@ -54,7 +56,6 @@ def fit_optimal(
     problem = Problem.of(u, y, scale, options)
     method = choose_method(problem, options)
     incumbent = Incumbent(problem, job, tame=not within_reach(problem, method))
-    # Finishing the tree fits every sample a few times on each level.
     reserve = min(0.05 * job.remaining, 0.5) + _finishing_seconds(problem)
     clock = job.within(max(job.remaining - reserve, job.remaining / 2))
     attempt = _Attempt(incumbent, options, method, clock)
@@ -74,9 +75,9 @@ def fit_optimal(
 
 
 def _finishing_seconds(problem: Problem) -> float:
-    return 1e-8 * problem.fit_effort(problem.n) * (problem.depth + 6) + 0.004 * min(
-        problem.max_leaves, 2000
-    )
+    """Roughly: every sample is fitted a few times and once on each level, and each leaf probed."""
+    fits = 1e-8 * problem.fit_effort(problem.n) * (problem.depth + 6)
+    return fits + 0.002 * min(problem.max_leaves, 2000)
 
 
 @dataclass
@@ -87,6 +88,7 @@ class _Attempt:
     job: Job
     restrictions: list[str] = field(default_factory=list)  # of the trees that the bound covers
     remark: str = ""
+    hurried: bool = False  # the clock cut a stage short
 
     @property
     def problem(self) -> Problem:
@@ -110,19 +112,29 @@ class _Attempt:
 
     def solve(self, y: Floats, scale: Floats) -> None:
         incumbent, options, job = self.incumbent, self.options, self.job
-        self._check_licence()
+        if self.method == "gurobi" and program_size(self.problem) <= MAX_NONZEROS:
+            check_licence(self._formulate(incumbent), self.method, job)
         if options.program_file is not None:  # now, so that a bad path costs no waiting
             self._write(self._formulate(incumbent))
-        start_from_pieces(incumbent, job, options.seed)
+        with self._share(1 / 3) as stage:
+            start_from_pieces(incumbent, stage, options.seed)
         if self.method in RECURSIONS and not incumbent.proven:
-            _recurse(incumbent, job, _QUICK_WORK)
-        start_from_search(incumbent, y, scale, options, job)
+            with self._share(1 if fits_in_tables(self.problem) else 1 / 4) as stage:
+                _recurse(incumbent, stage, _QUICK_WORK)
+        if not self.done and incumbent.layout is None:
+            with self._share(1 / 8) as stage:  # a greedy tree, should the search be slow to compile
+                polish(incumbent, None, stage, options.seed)
+        if not self.done:
+            with self._share(2 / 3) as stage:
+                start_from_search(incumbent, y, scale, options, stage)
         if options.solver == TRIAL:
             return
         if not self.done:
-            local_search(incumbent, job.within(0.8 * job.remaining), options.seed)
+            with self._share(1 / 2 if self.patient else 4 / 5) as stage:
+                local_search(incumbent, stage, options.seed)
         if not self.done and not within_reach(self.problem, self.method):
-            self._resolve_subtrees(job.within(job.remaining / 2))
+            with self._share(1 / 2) as stage:
+                self._resolve_subtrees(stage)
         if options.program_file is not None:  # again, with the bounds that the start widened
             self._write(self._formulate(incumbent))
         if self.method not in RECURSIONS:
@@ -130,19 +142,19 @@ class _Attempt:
         elif not self.done:
             _recurse(incumbent, job, math.inf if self.patient else _BRIEF_WORK)
 
+    @contextmanager
+    def _share(self, share: float) -> Iterator[Job]:
+        """This share of the time that is left, for one stage."""
+        stage = self.job.within(share * self.job.remaining)
+        yield stage
+        self.hurried |= stage.expired
+
     def _formulate(self, incumbent: Incumbent) -> Formulation:
         return strong_program(incumbent.problem, self.options.coefficient_bound, incumbent.layout)
 
     def _write(self, formulation: Formulation) -> None:
         if self.options.program_file is not None:
             write_formulation(self.problem, formulation, self.options.program_file)
-
-    def _check_licence(self) -> None:
-        """Gurobi tells that a program is past its licence only when it is asked to solve it."""
-        if self.method == "gurobi" and program_size(self.problem) <= MAX_NONZEROS:
-            probe = Incumbent(self.problem, Job())
-            briefly = self.job.within(min(_BRIEF_SECONDS, self.job.remaining / 4))
-            solve_formulation(probe, self._formulate(probe), "gurobi", briefly, 0, node_limit=0)
 
     def _resolve_subtrees(self, job: Job) -> None:
         def recursion(part: Problem) -> str | None:
@@ -173,8 +185,11 @@ class _Attempt:
         elif self.patient:
             self._run_solver(self._formulate(self.incumbent), self.job)
         else:
-            briefly = self.job.within(_BRIEF_SECONDS)
-            self._run_solver(self._formulate(self.incumbent), briefly, node_limit=1)
+            incumbent, briefly = self.incumbent, self.job.within(_BRIEF_SECONDS)
+            start = incumbent.layout, incumbent.objective
+            self._run_solver(self._formulate(incumbent), briefly, node_limit=1)
+            if not incumbent.proven:  # the tree must not depend on how far the solver got in time
+                incumbent.layout, incumbent.objective = start
 
     def _run_solver(
         self, formulation: Formulation, job: Job, node_limit: int | None = None
@@ -197,7 +212,8 @@ class _Attempt:
         problem, job, unit = self.problem, self.job, self.problem.unit
         bound = min(self.incumbent.bound, objective)
         proven = self.incumbent.proves(objective)
-        stopped = "interrupted" if job.interrupted else "time_limit" if job.expired else "feasible"
+        late = job.expired or self.hurried
+        stopped = "interrupted" if job.interrupted else "time_limit" if late else "feasible"
         remarks = [self.remark] if self.remark else []
         if stopped == "feasible" and not proven and not self.patient:
             remarks.append("a proof looked out of reach: name a solver to give it the time limit")

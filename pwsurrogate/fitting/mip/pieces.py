@@ -24,7 +24,10 @@ _EXACT = 4  # times the problem's resolution; a network in float32 is no more ex
 
 
 def find_pieces(problem: Problem, rng: np.random.Generator) -> list[tuple[Floats, Floats]]:
-    """Each piece's (terms, outputs) coefficients and the points on it, largest first."""
+    """Each piece's (terms, outputs) coefficients and the points on it, largest first.
+
+    There are none unless they cover most samples: a smooth function has tiny ones by chance.
+    """
     if problem.terms > _MAX_TERMS:
         return []
     rows = np.sort(rng.permutation(problem.n)[:_MAX_POINTS])
@@ -33,6 +36,7 @@ def find_pieces(problem: Problem, rng: np.random.Generator) -> list[tuple[Floats
     tolerance = _EXACT * problem.resolution
     left = np.zeros(len(u), bool)
     left[np.unique(u, axis=0, return_index=True)[1]] = True  # a repeated point is no evidence
+    distinct = left.sum()
     pieces: list[tuple[Floats, Floats]] = []
 
     def fitted_by(coefficients: Floats) -> Bools:
@@ -58,7 +62,7 @@ def find_pieces(problem: Problem, rng: np.random.Generator) -> list[tuple[Floats
             left &= ~on_it
         if len(pieces) == before:
             break
-    return pieces
+    return pieces if 2 * left.sum() < distinct else []
 
 
 def _neighbourhoods(points: Floats, size: int, rng: np.random.Generator) -> np.ndarray:

@@ -59,6 +59,12 @@ def solve_formulation(
     return solution
 
 
+def check_licence(formulation: Formulation, solver: str, job: Job) -> None:
+    """A solver tells that a program is past its licence only when it is asked to solve it."""
+    start = formulation.start  # with so wide a gap, the solver accepts it and stops
+    solve(formulation.program, solver, start=start, job=job, absolute_gap=1e18, node_limit=0)
+
+
 def write_formulation(problem: Problem, formulation: Formulation, path: PathLike) -> None:
     """Write the program with its objective in the user's units."""
     program, unit = formulation.program, problem.unit

@@ -31,10 +31,7 @@ def start_from_search(
     incumbent: Incumbent, y: Floats, scale: Floats, options: Options, job: Job
 ) -> None:
     """The search's tree, and the local optimum next to it."""
-    if incumbent.proven or job.expired:
-        return
     problem = incumbent.problem
-    tree = search_samples(problem.u, y, scale, options, job.within(job.remaining / 2))
-    layout = layout_of(tree, problem.depth)
+    layout = layout_of(search_samples(problem.u, y, scale, options, job), problem.depth)
     incumbent.offer(layout)
     polish(incumbent, layout, job, options.seed)

@@ -24,6 +24,7 @@ from pwsurrogate.solvers.program import ProgramBuilder, Term
 # The defaults give way to admit the start, as far as the solvers' tolerances allow.
 _LARGEST_BOUND = 1e4
 _SMALLEST_MARGIN = 1e-6
+_ORDERED_SAMPLES = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +77,8 @@ class _ObliqueCuts:
         a @ u[i] - b <= -μ/2 + M[i] * (1 - L),    a @ u[i] - b >= μ/2 - M[i] * (1 - R).
 
     The margin alone keeps a from zero, so the paper's norm and its sign binaries are not needed.
-    Of a cut and its mirror image, only the one with the first sample on its left is allowed.
+    Of a cut and its mirror image, only the one that sends the node's first sample left is allowed:
+    R[i] <= sum of L[j] over j < i.
     """
 
     def __init__(self, builder: ProgramBuilder, problem: Problem, z: Ints, margin: float) -> None:
@@ -96,7 +98,13 @@ class _ObliqueCuts:
                 ]
                 terms = [*height, (big_m[:, :, None], side)]
                 builder.rows(name, side.shape[:2], terms, upper=big_m - margin / 2)
-        builder.rows("first_sample", nodes, [(u[0], self.a), (-1, self.b)], upper=0)
+            # Later samples would make dense rows, and are rarely the first of a node.
+            first = min(problem.n, _ORDERED_SAMPLES)
+            rows = builder.rows(
+                "first_goes_left", (first, left.shape[1]), [(1, right[:first])], upper=0
+            )
+            later, earlier = np.tril_indices(first, -1)
+            builder.entries(rows[later, :, None], -1, left[earlier])
 
     def encode(self, cuts: dict[int, Cut], values: Floats) -> None:
         values[self.b] = self.margin
@@ -155,7 +163,7 @@ class _AxisCuts:
 
 def _arrange(problem: Problem, layout: Layout) -> _Start:
     """Number a layout's nodes as the program does, in the one orientation that it allows."""
-    layout = _oriented(problem, widened(problem, layout, problem.rows))
+    layout = _oriented(problem, widened(problem, layout, problem.rows), problem.rows)
     cuts, leaves, margin = {}, {}, MARGIN
     for path, node, rows in walk(layout, problem.u, problem.rows):
         place = sum(side << k for k, side in enumerate(reversed(path)))
@@ -168,12 +176,12 @@ def _arrange(problem: Problem, layout: Layout) -> _Start:
     return _Start(cuts, leaves, max(margin, _SMALLEST_MARGIN))
 
 
-def _oriented(problem: Problem, layout: Layout) -> Layout:
+def _oriented(problem: Problem, layout: Layout, rows: Ints) -> Layout:
     if layout is None:
         return None
-    left, right = (_oriented(problem, child) for child in layout.children)
-    first_on_right = problem.u[0] @ layout.normal > layout.offset
-    if first_on_right if problem.oblique else layout.normal.sum() < 0:
+    below, above = layout.split(problem.u, rows)
+    left, right = _oriented(problem, layout.left, below), _oriented(problem, layout.right, above)
+    if above[0] < below[0] if problem.oblique else layout.normal.sum() < 0:
         return Cut(-layout.normal, -layout.offset, right, left)
     return layout.over(left, right)
 

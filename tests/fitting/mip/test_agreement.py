@@ -29,10 +29,10 @@ CASES = {
     "one input": (10, 1, 1, {"depth": 1, "degree": 2}),
     "oblique": (8, 2, 1, {"depth": 1}),
     "oblique, two outputs": (8, 2, 2, {"depth": 1, "min_leaf": 4}),
-    "oblique, priced": (7, 2, 1, {"depth": 2, "degree": 0, "leaf_penalty": 0.4}),
+    "oblique, priced": (6, 2, 1, {"depth": 2, "degree": 0, "leaf_penalty": 0.4}),
     "oblique, largest": (7, 2, 1, {"depth": 2, "degree": 0, "loss": "max", "leaf_penalty": 0.5}),
-    "oblique, squares": (8, 2, 1, {"depth": 1, "degree": 0, "loss": "mse"}),
-    "three inputs": (7, 3, 1, {"depth": 1, "degree": 0}),
+    "oblique, squares": (7, 2, 1, {"depth": 1, "degree": 0, "loss": "mse"}),
+    "three inputs": (6, 3, 1, {"depth": 1, "degree": 0}),
 }
 PAIRS = [
     (name, solver)

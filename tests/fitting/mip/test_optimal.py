@@ -3,10 +3,13 @@
 import math
 import signal
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
 
+import pwsurrogate as pws
+from benchmarks.paper import NETWORKS, network
 from pwsurrogate.core.errors import FileError, InputError, LimitError, SolverError
 from pwsurrogate.core.job import Job
 from pwsurrogate.fitting.mip.incumbent import Incumbent
@@ -17,7 +20,7 @@ from pwsurrogate.fitting.mip.strong_program import strong_program
 from pwsurrogate.fitting.mip.subtrees import resolve_subtrees
 from pwsurrogate.fitting.options import Options
 from pwsurrogate.fitting.search import search_samples
-from tests.fitting.mip.reference import brute_force, fit, objective, scattered
+from tests.fitting.mip.reference import brute_force, fit, lattice, objective, scattered
 
 
 def wavy(u):
@@ -146,3 +149,15 @@ def test_a_program_past_the_pip_licence_of_gurobi_names_another_solver():
     u = scattered(250)
     with pytest.raises(SolverError, match="solver='highs'"):
         fit(u, np.abs(u).max(axis=1), depth=2, solver="gurobi")
+
+
+def test_the_papers_relu_network_runs_on_highs_from_its_start():
+    call = partial(pws.compile, NETWORKS / "paper_relu.onnx", [(-2, 2)] * 2, samples=pws.Grid(15))
+    s = call(depth=2, degree=1, method="mip", solver="highs", time_limit=4)
+    mip = s.report.mip
+    assert (mip.solver, s.report.method) == ("highs", "mip")
+    x = 2 * lattice(15)
+    y = network(NETWORKS / "paper_relu.onnx")(x)
+    assert mip.objective == pytest.approx(np.abs(s(x)[:, 0] - y).mean(), abs=1e-6)
+    start = call(depth=2, degree=1, method="search", loss="mae")
+    assert mip.objective <= np.abs(start(x)[:, 0] - y).mean() + 1e-6
