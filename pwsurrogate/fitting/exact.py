@@ -93,14 +93,14 @@ def _enumerate(network: Network, whole: _Region, max_leaves: int, job: Job) -> _
             job.show(f"{n_cuts + 1:,} linear regions", done := done + region.share)
         if n_cuts >= max_leaves:
             raise LimitError(
-                f"the network has more than max_leaves={max_leaves:,} linear regions in the domain; "
-                "raise max_leaves, shrink the domain, or use the default method with a tolerance"
+                f"the network has more than max_leaves={max_leaves:,} linear regions here; raise "
+                "max_leaves, shrink the domain, or use the default method with a tolerance"
             )
     return finished[0]
 
 
 def _advance(network: Network, region: _Region) -> tuple[_Region, Floats | None]:
-    """Pass the layers that are affine in the cell. Returns the kink nearest to its middle, if any."""
+    """Pass the layers that are affine in the cell. Also returns its most central kink, if any."""
     maps, corners = region.maps, region.cell.vertices.T
     for number in range(region.layer, len(network.layers)):
         layer = network.layers[number]
@@ -155,7 +155,7 @@ def _flatten(root: _Cut | _Leaf) -> Tree:
     centres, radii = (low + high) / 2, np.maximum((high - low) / 2, MIN_RADIUS)
     maps[:, :, 0] += np.einsum("koj,kj->ko", maps[:, :, 1:], centres)
     maps[:, :, 1:] *= radii[:, None]
-    degrees = maps[:, :, 1:].any(axis=(1, 2)).astype(np.int64)
+    degrees = np.asarray(maps[:, :, 1:].any(axis=(1, 2)), np.int64)
     planes = np.reshape([cut.plane for cut in cuts], (len(cuts), maps.shape[2]))
     coefficients = maps if degrees.any() else maps[:, :, :1]
     links = np.reshape(children, (len(cuts), 2))

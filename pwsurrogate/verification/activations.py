@@ -80,6 +80,7 @@ def _decaying(peak: float, scale: float, rate: float) -> Callable[[Floats, Float
 class Smooth:
     derivatives: Callable[[Floats], Derivatives]
     fourth: Callable[[Floats, Floats], Floats]  # bounds its size within a radius of x
+    image: tuple[float, float]  # bounds of all its values
     # Between two points f lies between its values at them, or reaches a turning value. Those are
     # no lower than `dip` and no higher than `crest`.
     dip: float = np.inf
@@ -87,15 +88,15 @@ class Smooth:
 
 
 SMOOTH_RULES = {
-    "tanh": Smooth(_tanh, _decaying(4.09, 32.1, 2.0)),
-    "sigmoid": Smooth(_sigmoid, _decaying(0.128, 1.01, 1.0)),
-    "softplus": Smooth(_softplus, _decaying(0.126, 1.01, 1.0)),
-    "silu": Smooth(_silu, _decaying(0.501, 4.01, 0.75), dip=-0.279),
-    "gelu": Smooth(_gelu, _decaying(1.6, 70.0, 2.0), dip=-0.171),
-    "erf": Smooth(_erf, _decaying(4.41, 400.0, 3.0)),
-    "exp": Smooth(_exp, lambda x, radius: 1.001 * np.exp(x + radius)),
-    "sin": Smooth(_sin, _decaying(1.001, 1.001, 0.0), dip=-1.0, crest=1.0),
-    "cos": Smooth(_cos, _decaying(1.001, 1.001, 0.0), dip=-1.0, crest=1.0),
+    "tanh": Smooth(_tanh, _decaying(4.09, 32.1, 2.0), (-1, 1)),
+    "sigmoid": Smooth(_sigmoid, _decaying(0.128, 1.01, 1.0), (0, 1)),
+    "softplus": Smooth(_softplus, _decaying(0.126, 1.01, 1.0), (0, np.inf)),
+    "silu": Smooth(_silu, _decaying(0.501, 4.01, 0.75), (-0.279, np.inf), dip=-0.279),
+    "gelu": Smooth(_gelu, _decaying(1.6, 70.0, 2.0), (-0.171, np.inf), dip=-0.171),
+    "erf": Smooth(_erf, _decaying(4.41, 400.0, 3.0), (-1, 1)),
+    "exp": Smooth(_exp, lambda x, radius: 1.001 * np.exp(x + radius), (0, np.inf)),
+    "sin": Smooth(_sin, _decaying(1.001, 1.001, 0.0), (-1, 1), dip=-1.0, crest=1.0),
+    "cos": Smooth(_cos, _decaying(1.001, 1.001, 0.0), (-1, 1), dip=-1.0, crest=1.0),
 }
 
 
@@ -178,6 +179,15 @@ def _chord(
             slope[i, b] = side if straight else slopes[i] + turn * s
             value[i, b] = slope[i, b] * c + (0.0 if straight else shift)
             error[i, b] = 0.0 if straight else abs(shift) + rounding
+
+
+def kink_image(slopes: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    """The least and the largest value on [low, high]."""
+    if not slopes.any():
+        return np.maximum(low, 0.0), np.maximum(high, 0.0)
+    z = np.array([low, high, np.clip(0.0, low, high)])
+    values = np.where(z > 0, z, slopes[:, None] * z)
+    return values.min(axis=0), values.max(axis=0)
 
 
 def step_line(low: Floats, high: Floats) -> Parabola:

@@ -1,12 +1,15 @@
 """Checks of the arguments that `certify` and `verify` share."""
 
-import sys
+import math
+from collections.abc import Iterator
 from concurrent.futures import Executor
+from contextlib import contextmanager
 from numbers import Integral, Real
 
 from pwsurrogate.core.errors import InputError
 from pwsurrogate.core.job import Job, Progress, available_cores
 from pwsurrogate.core.piecewise import Piecewise
+from pwsurrogate.core.progress import progress_bar
 
 
 def positive_number(value: object, name: str) -> float:
@@ -23,23 +26,19 @@ def check_surrogate(surrogate: object, usage: str) -> None:
         )
 
 
+@contextmanager
 def proof_job(
-    time_limit: float,
+    time_limit: float | None,
     threads: int | None,
     executor: Executor | None,
     progress: Progress | bool | None,
-) -> Job:
+) -> Iterator[Job]:
     if threads is not None and (not isinstance(threads, Integral) or threads < 1):
         raise InputError(f"threads must be a positive whole number or None, not {threads!r}")
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
-    if progress is True:
-        progress = _print_progress
-    if progress and not callable(progress):
-        raise InputError(f"progress must be True, False or a callable, not {progress!r}")
-    seconds = positive_number(time_limit, "time_limit")
-    return Job(seconds, threads or available_cores(), executor, progress or None)
-
-
-def _print_progress(text: str, done: float | None) -> None:
-    print(text, file=sys.stderr)
+    seconds = math.inf if time_limit is None else positive_number(time_limit, "time_limit")
+    with progress_bar(progress) as show:
+        job = Job(seconds, threads or available_cores(), executor, show)
+        with job.running():
+            yield job

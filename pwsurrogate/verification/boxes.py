@@ -14,7 +14,6 @@ from pwsurrogate.verification.cuts import Cuts
 from pwsurrogate.verification.rounding import EPSILON, TINY
 
 NARROWEST = 1e-12  # a side this short is not halved again
-MAX_CLIPPED_DIMENSION = 16  # beyond it, two programs for each side cost more than they save
 
 
 @dataclass(frozen=True)
@@ -71,7 +70,7 @@ class Boxes:
             return self
         sides = self.high - self.low
         blame = np.where(sides > NARROWEST, blame, 0.0)
-        known = np.isfinite(blame).all(axis=1) & blame.any(axis=1)
+        known = np.asarray(np.isfinite(blame).all(axis=1) & blame.any(axis=1))
         where = np.arange(len(self)), np.where(known[:, None], blame, sides).argmax(axis=1)
         low, high = self.low.copy(), self.high.copy()
         low[where] = high[where] = self.centre[where]
@@ -104,24 +103,9 @@ class Cells:
 
     def clip(self, boxes: Boxes) -> Boxes:
         """Shrink the boxes to their cells, and drop those that are proven to miss them."""
-        cuts = self.cuts(boxes)
-        return boxes if not cuts.counts.any() else shrink(boxes, *extent(cuts))
-
-
-def extent(cuts: Cuts) -> tuple[Floats, Floats]:
-    """(boxes, d) bounds of each box's part, in its coordinates; low > high where it is empty."""
-    n, _, d = cuts.rows.shape
-    low, high = np.full((n, d), -1.0), np.full((n, d), 1.0)
-    if d <= MAX_CLIPPED_DIMENSION:
-        crossed = np.flatnonzero(cuts.counts)
-        low[crossed], high[crossed] = cuts.extent(crossed)
-    return low, high
-
-
-def shrink(boxes: Boxes, low: Floats, high: Floats) -> Boxes:
-    """Narrow the boxes to these extents, and drop the empty ones."""
-    kept = ~(low > high).any(axis=1)
-    return boxes[kept].narrowed(low[kept], high[kept])
+        low, high = self.cuts(boxes).extent()
+        kept = np.flatnonzero((low <= high).all(axis=1))
+        return boxes[kept].narrowed(low[kept], high[kept])
 
 
 @kernel

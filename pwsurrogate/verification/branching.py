@@ -74,31 +74,17 @@ def _round(problem: Problem[F], shared: Shared[Problem[F]], state: State[F], job
     urgency = problem.urgency(boxes, findings) * (-1 if crowded else 1)
     chosen, rest = _most_urgent(boxes, urgency, tasks * problem.batch * STEPS // 2)
     starts = [State(chosen[k::tasks], findings) for k in range(tasks)]
-    ends = job.spread(partial(_explore, shared, _Clock(job), state.n_boxes == 0), starts)
+    ends = job.spread(partial(_explore, shared, job, state.n_boxes == 0), starts)
     findings = reduce(lambda total, end: total.merged(end.findings), ends, findings)
     boxes, findings = problem.sift(Boxes.joined([rest, *(end.open for end in ends)]), findings)
     return State(boxes, findings, state.n_boxes + sum(end.n_boxes for end in ends))
 
 
-class _Clock:
-    """Tells a task that the job has expired. In another process it is silent: tasks are short."""
-
-    def __init__(self, job: Job | None = None) -> None:
-        self._job = job
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return _Clock, ()
-
-    @property
-    def expired(self) -> bool:
-        return self._job is not None and self._job.expired
-
-
-def _explore(shared: Shared[Problem[F]], clock: _Clock, first: bool, state: State[F]) -> State[F]:
+def _explore(shared: Shared[Problem[F]], job: Job, first: bool, state: State[F]) -> State[F]:
     problem, boxes, findings, count = shared.value, state.open, state.findings, 0
     with np.errstate(all="ignore"):  # an overflow gives no bound, and so a split
         for step in range(STEPS):
-            if not len(boxes) or (clock.expired and not (first and step < STEPS // 2)):
+            if not len(boxes) or (job.expired and not (first and step < STEPS // 2)):
                 break
             batch, rest = _most_urgent(boxes, problem.urgency(boxes, findings), problem.batch)
             parts, findings = problem.step(batch, findings)

@@ -26,6 +26,7 @@ from pwsurrogate.verification.error_bound import (
     Goal,
     WithinGap,
     WithinTolerance,
+    rounding_floor,
 )
 
 FIRST_POINTS = 2048
@@ -39,7 +40,7 @@ def certify(
     model: Any,
     *,
     gap: float = 0.1,
-    time_limit: float = 600.0,
+    time_limit: float | None = 600.0,
     threads: int | None = None,
     executor: Executor | None = None,
     progress: Progress | bool | None = None,
@@ -55,15 +56,16 @@ def certify(
     model : torch module, exported program, ONNX model, or the path of one
         As for `compile`, as are `trust`, `weights` and `input_shapes`.
     gap : float
-        Stop when each upper bound is within this share of an error that was attained.
+        Stop when each upper bound is within this share of an error that was attained. If the
+        surrogate's tolerance lies between the two, go on to prove it, down to a tenth of the gap.
     time_limit : float
         Seconds. At the limit, and after Ctrl-C, the bound is looser but as valid.
     threads : int, optional
         By default all cores.
     executor : concurrent.futures.Executor, optional
         Runs the tasks. The result is the same with any workers.
-    progress : callable, optional
-        Called with a line of text and the share that is done, or None.
+    progress : bool, optional
+        A progress line. By default it is on in a terminal or notebook.
 
     Returns
     -------
@@ -72,7 +74,7 @@ def certify(
     """
     check_surrogate(surrogate, "certify(surrogate, model)")
     gap = positive_number(gap, "gap")
-    with proof_job(time_limit, threads, executor, progress).running() as job:
+    with proof_job(time_limit, threads, executor, progress) as job:
         source = open_source(
             model,
             surrogate.domain,
@@ -95,18 +97,18 @@ class Prover:
         self._points = np.random.default_rng(0).uniform(-1, 1, (FIRST_POINTS, len(domain.free)))
         share = COARSE_RESOLUTION if source.epsilon > FINE_RESOLUTION else FINE_RESOLUTION
         self._negligible = share * np.ptp(network(domain.from_unit(self._points)), axis=0)
-        self._rounding = 4 * self._encloser.rounding(self._points)
 
     def certify(
         self, tree: Tree, gap: float, job: Job, tolerance: Floats | None = None
     ) -> Certificate:
-        """Bounds within `gap` of each other. Nothing that matters to `tolerance` is negligible."""
-        negligible = self._negligible
+        """Bounds within `gap` of each other, and within `tolerance` where that is near at hand."""
+        rounding, negligible = self._rounding(tree), self._negligible
         if tolerance is not None:
             negligible = np.minimum(negligible, gap * tolerance / 4)
-        goal = WithinGap(gap, np.maximum(negligible, self._rounding))
-        state, upper = self._search(tree, goal, job)
-        reached = upper <= goal.levels(state.findings, np.zeros(1, np.int64))
+        resolution = np.maximum(rounding, negligible)
+        state, upper = self._search(tree, WithinGap(gap, resolution, tolerance), job)
+        lower = state.findings.lower
+        reached = upper <= lower + np.maximum(gap * lower, resolution)
         return self._certificate(tree, state, upper, bool(reached.all()))
 
     def prove(self, tree: Tree, allowed: Floats, job: Job) -> tuple[Certificate, Floats]:
@@ -116,17 +118,20 @@ class Prover:
         that is past the allowed error or too near to it. There may be none after a time limit, or
         where `allowed` is below the rounding terms.
         """
-        state, upper = self._search(tree, WithinTolerance(allowed, self._rounding), job)
+        state, upper = self._search(tree, WithinTolerance(allowed, self._rounding(tree)), job)
         proven = bool((upper <= allowed).all())
         witnesses = state.findings.excess.points
         return self._certificate(tree, state, upper, proven), witnesses[: 0 if proven else None]
 
-    def _search(self, tree: Tree, goal: Goal, job: Job) -> tuple[State[ErrorFindings], Floats]:
-        if tree.n_outputs != len(self._rounding):
+    def _rounding(self, tree: Tree) -> Floats:
+        if tree.n_outputs != len(self._negligible):
             raise ModelError(
-                f"{self._name} has {len(self._rounding)} outputs, but the surrogate has "
+                f"{self._name} has {len(self._negligible)} outputs, but the surrogate has "
                 f"{tree.n_outputs}; give the model that it was compiled from"
             )
+        return rounding_floor(self._encloser, tree, self._points)
+
+    def _search(self, tree: Tree, goal: Goal, job: Job) -> tuple[State[ErrorFindings], Floats]:
         problem = ErrorBound(self._encloser, tree, goal)
         boxes = Boxes.around(self._domain, self._domain, tree.n_leaves, tree.n_outputs)
         state = start = State(boxes, problem.observe(self._points))

@@ -13,6 +13,7 @@ from pwsurrogate.core.jit import kernel
 from pwsurrogate.verification.rounding import EPSILON, TINY
 
 NEGLIGIBLE = 1e-13  # a violation or a pivot this small, relative to its row, counts as zero
+MAX_CLIPPED_DIMENSION = 16  # beyond it, two programs for each side cost more than they save
 
 
 @dataclass(frozen=True)
@@ -35,9 +36,26 @@ class Cuts:
 
         A bound is -inf where the part is proven empty.
         """
+        return self._solve(slopes, boxes, np.empty((0, 0)))
+
+    def deepest(self, scales: Floats) -> tuple[Floats, Floats, Floats]:
+        """Maximise the least slack of each box's first k cuts, in units of (boxes, k) `scales`.
+
+        Returns upper bounds, which are below 0 only where the part is empty, the points, and
+        (boxes, k) multipliers that say which cuts stand in the way.
+        """
+        (n, room, d), k = self.rows.shape, scales.shape[1]
+        rows = np.zeros((n, room, d + 1))
+        rows[:, :, :d], rows[:, :k, d] = self.rows, scales
+        upward, multipliers = np.tile(np.eye(d + 1)[d], (n, 1)), np.zeros((n, room))
+        raised = Cuts(rows, self.limits, self.counts)
+        bounds, points = raised._solve(upward, np.arange(n), multipliers)
+        return bounds, points[:, :d], multipliers[:, :k]
+
+    def _solve(self, slopes: Floats, boxes: Ints, multipliers: Floats) -> tuple[Floats, Floats]:
         bounds, points = np.empty(len(slopes)), np.empty(slopes.shape)
         slopes, boxes = np.ascontiguousarray(slopes), np.ascontiguousarray(boxes)
-        _maximize(slopes, boxes, self.rows, self.limits, self.counts, bounds, points)
+        _maximize(slopes, boxes, self.rows, self.limits, self.counts, bounds, points, multipliers)
         return bounds, points
 
     def highest(self, slopes: Floats, constants: Floats, enough: Floats | float) -> Floats:
@@ -62,11 +80,14 @@ class Cuts:
             self.counts + rows.shape[1],
         )
 
-    def extent(self, boxes: Ints) -> tuple[Floats, Floats]:
-        """(boxes, d) bounds of t from below and from above; crossed where the part is empty."""
-        d = self.rows.shape[2]
-        axes = np.tile(np.vstack([-np.eye(d), np.eye(d)]), (len(boxes), 1))
-        reach = self.maximize(axes, np.repeat(boxes, 2 * d))[0].reshape(len(boxes), 2, d)
+    def extent(self) -> tuple[Floats, Floats]:
+        """(boxes, d) bounds of t from below and from above; crossed where a part is empty."""
+        n, _, d = self.rows.shape
+        reach, crossed = np.ones((n, 2, d)), np.flatnonzero(self.counts)
+        if d <= MAX_CLIPPED_DIMENSION:
+            axes = np.tile(np.vstack([-np.eye(d), np.eye(d)]), (len(crossed), 1))
+            bounds, _ = self.maximize(axes, np.repeat(crossed, 2 * d))
+            reach[crossed] = bounds.reshape(len(crossed), 2, d)
         return -reach[:, 0], reach[:, 1]
 
 
@@ -79,6 +100,7 @@ def _maximize(
     counts: Ints,
     bounds: Floats,
     points: Floats,
+    multipliers: Floats,
 ) -> None:
     """The dual simplex method. It starts at the best corner and takes in violated constraints.
 
@@ -123,6 +145,8 @@ def _maximize(
             for j in range(d):
                 entering[j] = slopes[p, j]
                 points[p, j] = min(max(points[p, j], -1.0), 1.0)
+                if len(multipliers) and basis[j] >= 0:
+                    multipliers[p, basis[j]] = max(prices[j], 0.0)
             bound = _dual_bound(entering, 0.0, prices, basis, rows, limits, b)
             if bound < bounds[p]:
                 bounds[p] = bound

@@ -18,6 +18,7 @@ FLAT_SLACK = 0.02  # a cell without volume has no witness; its bound is final wh
 TOO_NEAR = 0.98  # of the allowed error; proving a cell that comes nearer costs more than refitting
 EXCESS_GAP = 0.25  # to which the worst point of a failing cell is located
 WITNESSES_PER_LEAF = 8
+LEAST_GAP = 0.1  # of the gap that was asked for, on the way to a tolerance
 
 
 @dataclass(frozen=True)
@@ -67,10 +68,14 @@ class Goal(Protocol):
 
 @dataclass(frozen=True)
 class WithinGap:
-    """Bring the upper bounds within a share `gap` of the lower ones, or within `resolution`."""
+    """Bring the upper bounds within a share `gap` of the lower ones, or within `resolution`.
+
+    Where that would end just above the `tolerance`, go on until the tolerance is proven.
+    """
 
     gap: float
     resolution: Floats
+    tolerance: Floats | None = None
 
     @property
     def allowed(self) -> Floats:
@@ -78,7 +83,14 @@ class WithinGap:
 
     def levels(self, findings: ErrorFindings, leaf: Ints) -> Floats:
         # A little less than the gap, for those who check `lower` in the runtime's own arithmetic.
-        return findings.lower[None] + np.maximum(0.98 * self.gap * findings.lower, self.resolution)
+        lower = findings.lower
+        levels = lower + np.maximum(0.98 * self.gap * lower, self.resolution)
+        if self.tolerance is not None:
+            room = self.tolerance - lower >= np.maximum(
+                LEAST_GAP * self.gap * lower, self.resolution
+            )
+            levels = np.where(room, np.minimum(levels, self.tolerance), levels)
+        return levels[None]
 
 
 @dataclass(frozen=True)
@@ -122,7 +134,7 @@ class ErrorBound:
         return np.asarray(np.nan_to_num(ratios).max(axis=1))
 
     def sift(self, boxes: Boxes, findings: ErrorFindings) -> tuple[Boxes, ErrorFindings]:
-        done = (boxes.bounds <= self._goal.levels(findings, boxes.leaf)).all(axis=1)
+        done = np.asarray((boxes.bounds <= self._goal.levels(findings, boxes.leaf)).all(axis=1))
         return boxes[~done], _closing(findings, boxes.bounds[done])
 
     def step(self, boxes: Boxes, findings: ErrorFindings) -> tuple[Boxes, ErrorFindings]:
@@ -132,33 +144,37 @@ class ErrorBound:
         network = Enclosure(self._encloser, boxes, cuts)
         leaves = LeafEnclosure(self._tree, boxes, self._encloser.degree)
         error = network.outputs - leaves.outputs
+        levels = self._goal.levels(findings, boxes.leaf)
         # Both signs of each output's error: (2, outputs, boxes, ...).
-        slopes, constants = map(
-            np.stack, zip(error.ceiling(d), error.ceiling(d, -1.0), strict=True)
-        )
-        levels = self._goal.levels(findings, boxes.leaf).T + TINY
-        highest = cuts.highest(slopes, constants, enough=levels)
+        ceilings = error.ceiling(d), error.ceiling(d, sign=-1.0)
+        slopes, constants = map(np.stack, zip(*ceilings, strict=True))
+        highest = cuts.highest(slopes, constants, enough=levels.T)
         boxes = replace(boxes, bounds=np.minimum(boxes.bounds, highest.max(axis=0).T))
-        done = (boxes.bounds <= levels.T).all(axis=1)
+        done = (boxes.bounds <= levels).all(axis=1)
         findings = _closing(findings, boxes.bounds[done])
         if not len(live := np.flatnonzero(~done)):
             return boxes[:0], findings
 
-        boxes = boxes[live]
-        output = np.nan_to_num(boxes.bounds / self._goal.levels(findings, boxes.leaf)).argmax(
-            axis=1
-        )
-        sign = highest[:, output, live].argmax(axis=0)
+        output = np.nan_to_num(boxes.bounds / (levels + TINY))[live].argmax(axis=1)
+        boxes, sign = boxes[live], highest[:, output, live].argmax(axis=0)
         t, flat = _inner_points(cuts[live], slopes[sign, output, live])
         findings = findings.merged(self.observe(boxes.points(t)))
-        tight = error.slack(d)[:, live].T <= FLAT_SLACK * boxes.bounds
-        tight |= boxes.bounds <= self._goal.levels(findings, boxes.leaf)
-        final = ~boxes.divisible | (
-            flat & tight.all(axis=1) & np.isfinite(boxes.bounds).all(axis=1)
-        )
+        settled = boxes.bounds > error.slack(d)[:, live].T / FLAT_SLACK
+        settled |= boxes.bounds <= self._goal.levels(findings, boxes.leaf)
+        final = ~boxes.divisible | (flat & settled.all(axis=1))
         blame = network.blame(output, live) + leaves.blame(output, live)
         blame += error.blame(d, output, live)
         return boxes[~final].halves(blame[~final]), _closing(findings, boxes.bounds[final])
+
+
+def rounding_floor(encloser: Encloser, tree: Tree, u: Floats) -> Floats:
+    """(outputs,): a few times what is left of the remainders in boxes without width at points u."""
+    u = u[: min(encloser.batch, LeafEnclosure.batch(tree))]
+    points = Boxes(tree.apply(u), u, u, np.empty((len(u), 0)))
+    with np.errstate(all="ignore"):
+        network = Enclosure(encloser, points, Cuts.none(*u.shape)).outputs
+        error = network - LeafEnclosure(tree, points, encloser.degree).outputs
+    return np.asarray(4 * np.nan_to_num(error.remainder, posinf=0.0).max(axis=1))
 
 
 def _closing(findings: ErrorFindings, bounds: Floats) -> ErrorFindings:

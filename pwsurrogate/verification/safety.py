@@ -13,15 +13,17 @@ from pwsurrogate.core.box import Box
 from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.sources.graph.network import Network
 from pwsurrogate.sources.vnnlib import Region
-from pwsurrogate.verification.boxes import Boxes, Cells, extent, shrink
+from pwsurrogate.verification.boxes import Boxes, Cells
 from pwsurrogate.verification.branching import State
 from pwsurrogate.verification.cuts import Cuts
 from pwsurrogate.verification.enclosure import Encloser, Enclosure, input_models
+from pwsurrogate.verification.exclusion import exclude
 from pwsurrogate.verification.polynomials import LeafEnclosure
 from pwsurrogate.verification.rounding import EPSILON, TINY
 from pwsurrogate.verification.taylor import Models
 
 SUSPECTS = 64
+CUTTING_PLANES = 3
 MAX_PAIR_NUMBERS = 2**21  # in the programs of all of a batch's boxes and conjunctions
 
 
@@ -96,7 +98,7 @@ class Safety:
         if len(boxes):
             cuts = self._cuts(boxes)
             enclosure = Enclosure(self._encloser, boxes, cuts)
-            ruling = self._rule(boxes, cuts, enclosure.outputs)
+            ruling = self._rule(boxes, cuts, enclosure.outputs, enclosure)
             findings = replace(self._try(ruling, findings), used_network=True)
             worst = ruling.condition, ruling.live
             blame = enclosure.blame(*worst) + enclosure.outputs.blame(boxes.low.shape[1], *worst)
@@ -118,7 +120,8 @@ class Safety:
         self, boxes: Boxes, findings: SafetyFindings
     ) -> tuple[Boxes, Boxes, SafetyFindings]:
         """Halves for the surrogate to look at again, and the boxes where it has no room."""
-        assert self._surrogate is not None and self._surrogate.certificate is not None
+        assert self._surrogate is not None
+        assert self._surrogate.certificate is not None
         tree, upper = self._surrogate.tree, self._surrogate.certificate.upper
         n_inputs, d = len(self._domain), tree.dimension
         kept = n_inputs + np.array(self._surrogate.kept_outputs or range(tree.n_outputs))
@@ -137,45 +140,48 @@ class Safety:
         coarse = (blame.sum(axis=1) > sizes @ upper / 2) & ruling.boxes.divisible
         return ruling.boxes[coarse].halves(blame[coarse]), ruling.boxes[~coarse], findings
 
-    def _rule(self, boxes: Boxes, cuts: Cuts, margins: Models) -> _Ruling:
+    def _rule(
+        self, boxes: Boxes, cuts: Cuts, margins: Models, network: Enclosure | None = None
+    ) -> _Ruling:
         n, d = boxes.low.shape
         slopes, constants = margins.ceiling(d)
-        unknown = ~np.isfinite(constants)
-        slopes[unknown], constants[unknown] = 0.0, np.finfo(float).max
         highest = cuts.highest(slopes, constants, enough=-TINY)
-        bounds = np.minimum(boxes.bounds, highest[self._members].min(axis=1).T)
+        if network is not None:
+            highest = np.fmin(highest, network.high)
+        tried = np.minimum(boxes.bounds, highest[self._members].min(axis=1).T)
+        box, conjunction = np.nonzero(tried >= 0)
+        members = self._members[conjunction]
 
-        # One program for each open pair of a box and a conjunction, with its conditions as cuts.
-        box, conjunction = np.nonzero(bounds >= 0)
-        rows = self._members[conjunction], box[:, None]
-        joint = cuts[box].joined(-slopes[rows], constants[rows])
-        reach, t = joint.maximize(slopes[rows].sum(axis=1), np.arange(len(box)))
-        bounds[box, conjunction] = np.where(reach == -np.inf, reach, bounds[box, conjunction])
-        low, high, points = np.full((n, d), np.inf), np.full((n, d), -np.inf), np.zeros((n, d))
-        for merge, total, part in zip(
-            (np.minimum, np.maximum), (low, high), extent(joint), strict=True
-        ):
-            merge.at(total, box, part)
+        def further(pairs: Ints, weights: Floats, t: Floats) -> tuple[Floats, Floats]:
+            assert network is not None
+            models = network.from_above(members[pairs], weights, box[pairs], t)
+            (slopes,), (constants,) = models.ceiling(d, near=t)
+            return slopes, constants
+
+        rows, rounds = (members, box[:, None]), CUTTING_PLANES if network else 0
+        remains = exclude(cuts, box, slopes[rows], constants[rows], further, rounds)
+        still = box[remains.pairs], conjunction[remains.pairs]
+        bounds, points = np.full_like(tried, -np.inf), np.zeros((n, d))
+        bounds[still] = tried[still]
         worst = bounds.argmax(axis=1)
-        points[box[conjunction == worst[box]]] = t[conjunction == worst[box]]
+        leading = still[1] == worst[still[0]]
+        points[still[0][leading]] = remains.points[leading]
 
-        live = np.flatnonzero((bounds >= 0).any(axis=1) & (low <= high).all(axis=1))
+        live = np.intersect1d(still[0], np.flatnonzero((remains.low <= remains.high).all(axis=1)))
         spread = np.abs(slopes).sum(axis=2) + margins.slack(d) + TINY
-        members = self._members[worst[live]]
-        nearest = np.nan_to_num(highest / spread)[members, live[:, None]].argmin(axis=1)
-        shrunk = shrink(replace(boxes, bounds=bounds)[live], low[live], high[live])
-        condition = members[np.arange(len(live)), nearest]
+        conditions = self._members[worst[live]]
+        nearest = np.nan_to_num(highest / spread)[conditions, live[:, None]].argmin(axis=1)
+        shrunk = replace(boxes, bounds=bounds)[live].narrowed(remains.low[live], remains.high[live])
+        condition = conditions[np.arange(len(live)), nearest]
         return _Ruling(live, shrunk, condition, boxes.points(points)[live])
 
 
 def _margins(region: Region) -> tuple[Floats, Floats, Ints]:
     """The distinct margins `weights @ [x, y] + bias`, and each conjunction's (padded) members."""
-    length = max(len(each.limits) for each in region.unsafe) or 1
-    tables = []
-    for each in region.unsafe:
-        table = np.column_stack([-each.rows, each.limits])
-        if not len(table):  # no condition: the constant margin 1
-            table = np.eye(table.shape[1])[-1:]
-        tables.append(table[np.arange(length) % len(table)])
-    distinct, members = np.unique(np.vstack(tables), axis=0, return_inverse=True)
+    tables = [np.unique(np.column_stack([-c.rows, c.limits]), axis=0) for c in region.unsafe]
+    always = np.eye(tables[0].shape[1])[-1:]  # the margin 1, for a conjunction of nothing
+    tables = [table if len(table) else always for table in tables]
+    length = max(map(len, tables))
+    padded = [table[np.arange(length) % len(table)] for table in tables]
+    distinct, members = np.unique(np.vstack(padded), axis=0, return_inverse=True)
     return distinct[:, :-1], distinct[:, -1], members.reshape(-1, length)

@@ -45,16 +45,19 @@ class Models:
         curved = np.abs(self.forms[:, 1 + d :]).sum(axis=1)
         return (curved + self.remainder) * (1 + guard(self.forms.shape[1]))
 
-    def ceiling(self, d: int, sign: float = 1.0) -> tuple[Floats, Floats]:
+    def ceiling(
+        self, d: int, sign: float = 1.0, near: Floats | None = None
+    ) -> tuple[Floats, Floats]:
         """(functions, boxes, d) slopes and their constants, nowhere below `sign` times a function.
 
-        A concave square is replaced by its tangent at the highest point, a convex one by its chord.
+        A convex square is replaced by its chord, and a concave one by its tangent at the
+        (boxes, d) points `near`, or else at the highest point.
         """
         forms = sign * self.forms
         slopes, constant = forms[:, 1 : 1 + d], forms[:, 0] + self.slack(d)
         if forms.shape[1] > 1 + d:
             bend = np.maximum(-forms[:, squares(d)], 0.0)
-            touch = np.clip(slopes / (4 * bend + TINY), -1.0, 1.0)
+            touch = np.clip(slopes / (4 * bend + TINY) if near is None else near.T, -1.0, 1.0)
             slopes = slopes - 4 * bend * touch
             constant = constant + 2 * (bend * touch**2).sum(axis=1)
         return slopes.transpose(0, 2, 1), constant + 4 * guard(forms.shape[1]) * self.size()

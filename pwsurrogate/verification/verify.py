@@ -64,7 +64,7 @@ def verify(
     property: PathLike,
     *,
     surrogate: Piecewise | None = None,
-    time_limit: float = 600.0,
+    time_limit: float | None = 600.0,
     threads: int | None = None,
     executor: Executor | None = None,
     progress: Progress | bool | None = None,
@@ -89,7 +89,7 @@ def verify(
         raise InputError(f"property must be the path of a VNN-LIB file, not {property!r}")
     if surrogate is not None:
         check_surrogate(surrogate, "verify(model, property, surrogate=...)")
-    with proof_job(time_limit, threads, executor, progress).running() as job:
+    with proof_job(time_limit, threads, executor, progress) as job:
         claim = read_property(property)
         hull = claim.hull()
         source = open_source(model, hull, trust=trust, weights=weights, input_shapes=input_shapes)

@@ -50,7 +50,7 @@ class Affine:
         return weighted_sum(self.at(self.index[..., None]), np.asarray(factors)[..., None])
 
 
-Tensor = Any  # an Affine, or a constant: an array or a number
+Tensor = Any  # an Affine, a tuple of them for a sequence, or a constant: an array or a number
 
 
 def lift(tensor: Tensor) -> Affine:

@@ -48,8 +48,12 @@ class Call:
         node.CopyFrom(self.node)
         node.input[:] = [f"in{k}" if name else "" for k, name in enumerate(node.input)]
         feeds = {name: value for name, value in zip(node.input, inputs, strict=True) if name}
+        # As a graph, since a bare node would be read in the newest opset.
+        graph = onnx.GraphProto(node=[node])
+        for ends, names in ((graph.input, feeds), (graph.output, node.output)):
+            ends.extend(onnx.ValueInfoProto(name=name) for name in names if name)
         with np.errstate(all="ignore"):
-            return list(ReferenceEvaluator(node, opsets=self.opsets).run(None, feeds))
+            return list(ReferenceEvaluator(graph, opsets=self.opsets).run(None, feeds))
 
     def run_on_zeros(self) -> list[Any]:
         """As `run`, for results of which only the shape matters or only shapes decide."""

@@ -13,12 +13,12 @@ from pwsurrogate.sources.graph.tape import Tape
 
 _MOVES = (
     "ArrayFeatureExtractor DepthToSpace Expand Flatten Gather GatherElements GatherND Reshape "
-    "Slice SpaceToDepth Split Squeeze Tile Transpose Trilu Unsqueeze"
+    "Slice SpaceToDepth Split SplitToSequence Squeeze Tile Transpose Trilu Unsqueeze"
 )
 _FLOATS = (TensorProto.FLOAT, TensorProto.DOUBLE, TensorProto.FLOAT16, TensorProto.BFLOAT16)
 
 
-def rearrange(call: Call, moved: Sequence[int] = (0,)) -> list[Affine]:
+def rearrange(call: Call, moved: Sequence[int] = (0,)) -> list[Tensor]:
     """Run the operator on the entries' indices. The operands at `moved` hold the entries."""
     if call.attribute("reduction", "none") != "none" or call.attribute("value", 0) != 0:
         raise UnsupportedError("it does more than move entries")
@@ -28,10 +28,13 @@ def rearrange(call: Call, moved: Sequence[int] = (0,)) -> list[Affine]:
         parts[k].index.astype(float) if k in parts else call.constant(k)
         for k in range(len(call.inputs))
     ]
-    return [parts[0].at(index) for index in call.run(inputs)]
+    return [
+        tuple(map(parts[0].at, index)) if isinstance(index, list) else parts[0].at(index)
+        for index in call.run(inputs)
+    ]
 
 
-def resize(call: Call) -> list[Affine]:
+def resize(call: Call) -> list[Tensor]:
     if call.attribute("mode", "nearest") != "nearest" or call.attribute("extrapolation_value"):
         raise UnsupportedError("only its mode 'nearest' is supported")
     return rearrange(call)
@@ -49,10 +52,10 @@ def cast_like(call: Call) -> Tensor:
     return call.x if isinstance(call.x, Affine) else call.x.astype(np.float64)
 
 
-def dropout(call: Call) -> Affine:
+def dropout(call: Call) -> Tensor:
     if call.constant(2, False) and call.constant(1, 0.5):
         raise UnsupportedError("it is random in training mode")
-    return lift(call.x)
+    return call.x
 
 
 def _arranged(tensor: Tensor, arrange: Callable[[Ints], Ints]) -> Tensor:
@@ -156,7 +159,7 @@ def reduce(call: Call) -> Affine:
 
 
 def _windows(call: Call, kernel: Sequence[int]) -> tuple[Ints, Bools, Bools]:
-    """Three (*result, taps) arrays: flat positions, and which lie in the image and in its padding."""
+    """(*result, taps) arrays: flat positions, and which lie in the image and in its padding."""
     sizes = call.x.shape[2:]
     rank = len(sizes)
     pads, mode = call.attribute("pads", [0] * 2 * rank), call.attribute("auto_pad", "NOTSET")
@@ -229,6 +232,7 @@ LINEAR: dict[str, Callable[[Call], Tensor]] = {
     "Resize": resize,
     "ScatterElements": lambda call: rearrange(call, (0, 2)),
     "ScatterND": lambda call: rearrange(call, (0, 2)),
+    "SequenceAt": lambda call: call.x[int(call.constant(1))],
     "Shape": Call.run_on_zeros,
     "Size": Call.run_on_zeros,
     "Upsample": resize,

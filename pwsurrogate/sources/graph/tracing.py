@@ -1,6 +1,6 @@
 """Follows one point through an ONNX graph, folding whatever does not depend on it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
 from typing import Any
@@ -10,7 +10,9 @@ import onnx
 from onnx import inliner, numpy_helper
 
 from pwsurrogate.core.errors import LimitError, ModelError
-from pwsurrogate.sources.graph.affine import Affine, Tensor, join
+from pwsurrogate.core.signature import TensorSpec
+from pwsurrogate.sources.from_onnx.editing import real_inputs, sorted_nodes
+from pwsurrogate.sources.graph.affine import Affine, Tensor, join, lift
 from pwsurrogate.sources.graph.call import Call, UnsupportedError
 from pwsurrogate.sources.graph.elementwise import ELEMENTWISE
 from pwsurrogate.sources.graph.linear import LINEAR
@@ -31,38 +33,43 @@ class _Untraced:
 
 def trace(
     model: onnx.ModelProto,
-    shapes: Mapping[str, tuple[int, ...]] | None = None,
+    inputs: Sequence[TensorSpec] = (),
     kept_outputs: Sequence[int] | None = None,
 ) -> Network:
-    """The model's kept outputs as layers. Without `shapes`, inputs' dynamic axes have length 1."""
+    """The model's kept outputs as layers. Without `inputs`, dynamic axes have length 1."""
     graph = (inliner.inline_local_functions(model) if model.functions else model).graph
-    shapes = shapes or _declared_shapes(graph)
-    tape = Tape(sum(map(prod, shapes.values())))
+    declared = {
+        entry.name: tuple(max(axis.dim_value, 1) for axis in entry.type.tensor_type.shape.dim)
+        for entry in real_inputs(graph)
+    }
+    inputs = inputs or [TensorSpec(name, shape, "", None) for name, shape in declared.items()]
+    tape = Tape(sum(spec.size for spec in inputs))
     tracer = _Tracer(tape, {entry.domain: entry.version for entry in model.opset_import})
-    first = 0
-    for name, shape in shapes.items():
-        tracer.tensors[name] = Affine.of_values(first, shape)
-        first += prod(shape)
+    first, copies = 0, 1
+    for spec in inputs:
+        point = Affine.of_values(first, spec.shape)
+        first += spec.size
+        # A graph for a fixed number of points gets that many copies of the one.
+        if prod(declared[spec.name]) > spec.size:
+            copies = prod(declared[spec.name]) // spec.size
+            point = point.at(np.concatenate([point.index] * copies, spec.batch_axis or 0))
+        tracer.tensors[spec.name] = point
     with np.errstate(all="ignore"):  # the tape refuses weights that are not finite
         results = tracer.run(graph)
-    outputs: list[Tensor] = []
+    outputs: list[Affine] = []
     for result in results:
-        if kept_outputs is not None and sum(prod(y.shape) for y in outputs) > max(kept_outputs):
+        if kept_outputs is not None and sum(y.index.size for y in outputs) > max(kept_outputs):
             break
         if isinstance(result, _Untraced):
             raise ModelError(result.message)
-        outputs.append(result)
+        outputs.append(_first_copy(lift(result), copies))
     flat = join(outputs)
     return tape.network(flat if kept_outputs is None else flat.at(flat.index[list(kept_outputs)]))
 
 
-def _declared_shapes(graph: onnx.GraphProto) -> dict[str, tuple[int, ...]]:
-    weights = {tensor.name for tensor in graph.initializer}
-    return {
-        entry.name: tuple(max(axis.dim_value, 1) for axis in entry.type.tensor_type.shape.dim)
-        for entry in graph.input
-        if entry.name not in weights
-    }
+def _first_copy(output: Affine, copies: int) -> Affine:
+    axes = [axis for axis, length in enumerate(output.shape) if length % copies == 0]
+    return output.at(np.split(output.index, copies, axes[0])[0]) if axes else output
 
 
 class _Tracer:
@@ -75,7 +82,9 @@ class _Tracer:
     def run(self, graph: onnx.GraphProto) -> list[Tensor]:
         for tensor in graph.initializer:
             self.tensors[tensor.name] = _widened(numpy_helper.to_array(tensor))
-        for node in graph.node:
+        for stored in graph.sparse_initializer:
+            self.tensors[stored.values.name] = _densified(stored)
+        for node in sorted_nodes(graph):
             inputs = [self.tensors[name] for name in node.input]
             results = [x for x in inputs if isinstance(x, _Untraced)][:1] * len(node.output)
             results = results or self._results(Call(node, inputs, self.opsets, self.tape))
@@ -105,7 +114,8 @@ class _Tracer:
             raise UnsupportedError("it is random")
         if node.op_type == "If":
             return self.run(call.attribute("then_branch" if call.constant(0) else "else_branch"))
-        if node.op_type != "Dropout" and not any(isinstance(x, Affine) for x in call.inputs):
+        traced = any(isinstance(x, Affine | tuple) for x in call.inputs)
+        if not traced and node.op_type != "Dropout":
             return [_widened(result) for result in call.run(call.inputs)]
         if node.domain not in _DOMAINS or node.op_type not in _OPERATORS:
             raise UnsupportedError("there is no enclosure of it")
@@ -132,6 +142,16 @@ def _widened(constant: Any) -> Any:
         return [_widened(entry) for entry in constant]
     array = np.asarray(constant)
     return array.astype(np.float64) if "float" in array.dtype.name else array
+
+
+def _densified(stored: onnx.SparseTensorProto) -> Any:
+    values, places = (
+        _widened(numpy_helper.to_array(stored.values)),
+        numpy_helper.to_array(stored.indices),
+    )
+    dense = np.zeros(tuple(stored.dims), values.dtype)
+    dense.flat[places if places.ndim == 1 else np.ravel_multi_index(places.T, dense.shape)] = values
+    return dense
 
 
 def _refusal(origin: str, reason: str) -> str:
