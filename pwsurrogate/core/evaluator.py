@@ -30,7 +30,6 @@ from pwsurrogate.core.tree import Tree
 MAX_TILES = 2**16
 SMALL_BATCH = 16  # below this the general kernel is the quicker one
 WARM_UP_POINTS = 20_000  # the specialised kernel is compiled once a surrogate has seen so many
-MAX_UNROLLED_TERMS = 1024  # beyond, compiling the specialised kernel would take too long
 POINTS_PER_THREAD = 100_000
 JACOBIAN_VALUES = 2**21  # coefficients that are gathered at once
 
@@ -47,10 +46,8 @@ class Evaluator:
         centres = np.repeat(tree.centres[:, None], tree.n_outputs, axis=1)
         leaves = np.concatenate([centres, centred_coefficients(tree).transpose(0, 2, 1)], axis=2)
         steps = recurrence(tree.dimension, tree.degree)
-        self._unrolls = len(steps) <= MAX_UNROLLED_TERMS and not JIT_DISABLED
         self._table = pack(list(self._frames.values()), plain_routing(tree), steps, leaves)
         self._leaves = self._table[-LANES - leaves.size : -LANES].reshape(leaves.shape)
-        self._point_shape, self._row_shape = (self._inputs,), (1, self._inputs)
         self._general = point_kernel()
         self._points_seen = 0
 
@@ -58,16 +55,17 @@ class Evaluator:
         """(n, inputs) to (n, outputs); one point to (outputs,)."""
         # One point costs little but Python's overhead, so it skips all that it can. Inside the
         # domain all modes agree; a point outside takes the long way, which knows what to say.
-        kind = type(x)
-        if kind is ndarray and (threads is None or threads == 1) and outside in MODES:
-            shape = x.shape
-            point = x if shape == self._point_shape else x[0] if shape == self._row_shape else None
-            if point is not None and (x.dtype is _FLOAT64 or x.dtype is _FLOAT32):
+        if type(x) is ndarray and outside in MODES and (threads is None or threads == 1):
+            point, kernel = x, self._general
+            if x.ndim == 2 and len(x) == 1:
+                point = x[0]
+            if point.ndim == 1 and len(point) == self._inputs:
+                if point.dtype is _FLOAT32:
+                    point = point.astype(_FLOAT64)
                 y = empty(self._outputs)
-                exact = point if x.dtype is _FLOAT64 else point.astype(_FLOAT64)
-                if not self._general(exact, self._table, 0, y):
-                    return y if point is x else y[None]
-        elif kind in (list, tuple) and len(x) == self._inputs and {*map(type, x)} == {float}:
+                if point.dtype is _FLOAT64 and not kernel(point, self._table, 0, y):
+                    return y if x.ndim == 1 else y[None]
+        elif type(x) in (list, tuple) and len(x) == self._inputs and {*map(type, x)} == {float}:
             return self.values(np.array(x), outside, threads)
         check_outside(outside)
         points, single = as_points(x, self._domain)
@@ -127,12 +125,11 @@ class Evaluator:
         workers = _workers(threads, len(points))
         y = np.empty((len(points), self._outputs))
         self._points_seen += len(points)
-        warm = len(points) >= SMALL_BATCH and self._points_seen >= WARM_UP_POINTS
-        if not warm or not self._unrolls:
-            rejected = _shared_out(self._run_general, points, outside, y, workers)
+        if len(points) < SMALL_BATCH or self._points_seen < WARM_UP_POINTS or JIT_DISABLED:
+            rejected = self._run_general(points, outside, y)
         elif outside != "extrapolate":
-            rejected = _shared_out(self._run_specialised, points, outside, y, workers)
-        elif rejected := _shared_out(self._run_specialised, points, "nan", y, workers):
+            rejected = self._run_specialised(points, outside, y, workers)
+        elif rejected := self._run_specialised(points, "nan", y, workers):
             beyond = np.flatnonzero(np.isnan(y[:, 0]))  # of the grid
             values = np.empty((len(beyond), self._outputs))
             self._run_general(points[beyond], outside, values)
@@ -144,9 +141,16 @@ class Evaluator:
     def _run_general(self, points: Floats, outside: str, y: Floats) -> int:
         return self._general(points.ravel(), self._table, MODES.index(outside), y.ravel())
 
-    def _run_specialised(self, points: Floats, outside: str, y: Floats) -> int:
-        run, routing = self._specialised
-        return run(points.ravel(), self._frames[outside], *routing, self._leaves, y.ravel())
+    def _run_specialised(self, points: Floats, outside: str, y: Floats, workers: int) -> int:
+        kernel, routing = self._specialised
+
+        def run(part: Floats, into: Floats) -> int:
+            return kernel(part.ravel(), self._frames[outside], *routing, self._leaves, into.ravel())
+
+        if workers == 1:
+            return run(points, y)
+        with ThreadPoolExecutor(workers) as pool:
+            return sum(pool.map(run, np.array_split(points, workers), np.array_split(y, workers)))
 
     @cached_property
     def _specialised(self) -> tuple[Callable[..., int], tuple[Any, ...]]:
@@ -166,18 +170,6 @@ def _frame(domain: Box, outside: str) -> Floats:
     columns = np.arange(len(domain))
     frame = np.column_stack([columns, *accepted, *clamped, domain.centre, domain.radius, *unit])
     return frame[np.r_[free, np.setdiff1d(columns, free)]]
-
-
-def _shared_out(
-    run: Callable[[Floats, str, Floats], int], points: Floats, outside: str, y: Floats, workers: int
-) -> int:
-    """Give each thread a run of the points. Count the points that are not accepted."""
-    if workers == 1:
-        return run(points, outside, y)
-    rejected = run(points[:1], outside, y[:1])  # alone, so that the kernel is compiled once
-    parts, values = np.array_split(points[1:], workers), np.array_split(y[1:], workers)
-    with ThreadPoolExecutor(workers) as pool:
-        return rejected + sum(pool.map(run, parts, [outside] * workers, values))
 
 
 def _workers(threads: int | None, n: int) -> int:

@@ -139,8 +139,8 @@ def point_kernel() -> Callable[..., int]:
     """The kernel for any tree, one point after another, down a plain routing."""
     x, table = types.Array(types.float64, 1, "A", readonly=True), _array(types.float64, 1)
     y = _array(types.float64, 1, readonly=False)
-    # It allocates nothing, so it needs no reference counts, which cost a third of a call.
-    return _compiled(_evaluate_points, x, table, types.int64, y, _nrt=False)
+    # Reference counts and letting go of the GIL would cost more than one point's arithmetic.
+    return _compiled(_evaluate_points, x, table, types.int64, y, _nrt=False, nogil=False)
 
 
 def _emit_transpose(builder: Any, rows: list[Any]) -> list[Any]:

@@ -12,19 +12,18 @@ KEYWORDS = """
 """
 # Each also with the suffix f or l, and with the prefix c of its complex form.
 MATHEMATICS = """
-    abs acos acosh asin asinh atan atan2 atanh cbrt ceil conj copysign cos cosh drem erf erfc
-    exp exp10 exp2 expm1 fabs fdim finite floor fma fmax fmin fmod fpclassify frexp gamma hypot ilogb
-    isfinite isgreater isinf isless isnan isnormal isunordered j0 j1 jn ldexp lgamma llrint
-    llround log log10 log1p log2 logb lrint lround modf nan nearbyint nextafter nexttoward pow
-    remainder remquo rint round scalb scalbln scalbn signbit signgam significand sin sincos
-    sinh sqrt tan tanh tgamma trunc y0 y1 yn
+    abs acos acosh asin asinh atan atan2 atanh cbrt ceil conj copysign cos cosh drem erf erfc exp
+    exp10 exp2 expm1 fabs fdim finite floor fma fmax fmin fmod fpclassify frexp gamma hypot ilogb
+    isfinite isgreater isinf isless isnan isnormal isunordered j0 j1 jn ldexp lgamma llrint llround
+    log log10 log1p log2 logb lrint lround modf nan nearbyint nextafter nexttoward pow remainder
+    remquo rint round scalb scalbln scalbn signbit signgam significand sin sincos sinh sqrt tan tanh
+    tgamma trunc y0 y1 yn
 """
 LIBRARY = """
-    abort alloca assert bcopy bzero calloc carg cimag cproj creal
-    clock div errno exit ffs fork fprintf fputc fputs free
-    fwrite index labs llabs malloc memchr memcmp memcpy memmove memset offsetof printf putc putchar
-    puts qsort rand realloc remove rename scanf signal snprintf sprintf strcat strchr strcmp strcpy
-    strlen system time tolower toupper BLOCK INFINITY NAN NULL
+    abort alloca assert bcopy bzero calloc carg cimag cproj creal clock div errno exit ffs fork
+    fprintf fputc fputs free fwrite index labs llabs malloc memchr memcmp memcpy memmove memset
+    offsetof printf putc putchar puts qsort rand realloc remove rename scanf signal snprintf sprintf
+    strcat strchr strcmp strcpy strlen system time tolower toupper BLOCK INFINITY NAN NULL
 """
 RESERVED = {*KEYWORDS.split(), *LIBRARY.split()} | {
     f"{prefix}{name}{suffix}"

@@ -175,7 +175,7 @@ def test_frames_go_by_name():
     [0, [0.0] * 3, [[0] * 3], np.zeros((2, 2, 2)), [[0, 0], [0]], "ab", ["0", "1"], [1j, 0], None],
 )
 def test_other_points_are_refused(x):
-    with pytest.raises(pws.InputError, match="x (has shape|must be)"):
+    with pytest.raises(pws.InputError, match=r"x (has shape|must be)"):
         random_surrogate()(x)
 
 

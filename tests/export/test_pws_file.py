@@ -91,7 +91,7 @@ def test_the_version_1_fixture_still_loads():
 
 def test_what_could_not_be_loaded_is_not_saved(path):
     s, before = full_surrogate(), path.read_bytes()
-    with pytest.raises(pws.InputError, match="cannot be saved.*rmse"):
+    with pytest.raises(pws.InputError, match=r"cannot be saved.*rmse"):
         replace(s, report=replace(s.report, rmse=[1.0])).save(path)
     assert path.read_bytes() == before
 
