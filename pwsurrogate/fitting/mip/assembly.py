@@ -6,22 +6,18 @@ from pwsurrogate.core.arrays import Ints
 from pwsurrogate.core.basis import n_terms
 from pwsurrogate.core.tree import Tree
 from pwsurrogate.fitting.mip.layout import Cut, Layout, count_leaves
-from pwsurrogate.fitting.mip.leaves import Polynomial, cells, fit_cell
+from pwsurrogate.fitting.mip.leaves import Polynomial, fit_cells
 from pwsurrogate.fitting.mip.placement import snapped, widened
 from pwsurrogate.fitting.mip.problem import Problem
 
 
 def assemble(problem: Problem, layout: Layout, *, tame: bool) -> tuple[Tree, float]:
     """The tree in output units, and the largest swing of its leaves (see `Polynomial`)."""
-
-    def fitted(layout: Layout) -> list[Polynomial]:
-        return [fit_cell(problem, cell, tame=tame) for cell in cells(problem, layout)]
-
     layout = widened(problem, _merged(problem, layout, problem.rows)[0], problem.rows)
-    leaves = fitted(layout)
+    leaves = fit_cells(problem, layout, tame=tame)
     if layout is not None and problem.degree > 0:
         layout = snapped(problem, layout, leaves, problem.rows)
-        leaves = fitted(layout)
+        leaves = fit_cells(problem, layout, tame=tame)
     return _tree(problem, layout, leaves), max(leaf.swing for leaf in leaves)
 
 

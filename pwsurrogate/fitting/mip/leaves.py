@@ -15,6 +15,7 @@ from pwsurrogate.fitting.mip.problem import Problem
 
 FEW_POINTS = 3  # for each coefficient; a leaf with more is trusted wherever it goes
 WILD = 1.0  # how far such a leaf may leave the range of the data, in units of that range
+_LENDERS = 16
 _RAYS = 128
 _MAX_VERTEX_DIMENSION = 6
 
@@ -70,6 +71,25 @@ def cells(problem: Problem, layout: Layout) -> Iterator[Cell]:
             normals = np.vstack([cell.normals, sign * node.normal])
             offsets = np.append(cell.offsets, sign * node.offset)
             stack.append((node.children[side], Cell(parts[side], normals, offsets)))
+
+
+def fit_cells(problem: Problem, layout: Layout, *, tame: bool) -> list[Polynomial]:
+    """From left to right.
+
+    A cut may slice a few samples off a piece, too few to determine it. Such a leaf takes the
+    polynomial of the best supported leaf that passes through all of them.
+    """
+    fitted = [(cell.rows, fit_cell(problem, cell, tame=tame)) for cell in cells(problem, layout)]
+    largest = sorted(fitted, key=lambda pair: -len(pair[0]))[:_LENDERS]
+    lenders = [leaf for rows, leaf in largest if len(rows) > problem.terms]
+
+    def borrowed(rows: Ints, own: Polynomial) -> Polynomial:
+        for leaf in lenders if len(rows) < problem.terms else ():
+            if np.abs(leaf(problem.u[rows]) - problem.y[rows]).max() <= problem.resolution / 2:
+                return leaf
+        return own
+
+    return [borrowed(rows, leaf) for rows, leaf in fitted]
 
 
 def fit_cell(problem: Problem, cell: Cell, *, tame: bool) -> Polynomial:

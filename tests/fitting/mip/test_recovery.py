@@ -40,6 +40,13 @@ def test_kinks_between_curved_pieces_of_several_outputs_in_three_inputs():
     assert np.abs(tree.evaluate(fresh) - function(fresh)).max() < 1e-5
 
 
+def test_a_leaf_with_two_samples_takes_the_piece_that_they_lie_on():
+    function, u = moved(cone, 54), scattered(250, seed=54)
+    tree, _ = fit(u, function(u), depth=3)
+    assert np.bincount(tree.apply(u)).min() == 2
+    assert np.abs(tree.evaluate(FRESH)[:, 0] - function(FRESH)).max() < 1e-9
+
+
 def test_pieces_that_do_not_meet_are_found_too():
     u = scattered(200)
     _, report = fit(u, random_tree(2, 3, seed=2).evaluate(u), depth=2)
