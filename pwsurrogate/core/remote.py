@@ -15,7 +15,7 @@ from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from queue import Empty, SimpleQueue
+from queue import Empty, Queue
 from typing import Any, TypeVar
 
 from pwsurrogate.core.errors import InputError, SurrogateWarning
@@ -99,7 +99,8 @@ class Remote:
         if expired() and (seconds is None or self._stalled):
             return results
         waiting: dict[Future[Any], tuple[int, Routes]] = {}
-        finished: SimpleQueue[Future[Any]] = SimpleQueue()
+        # Not a SimpleQueue, whose timed wait can become endless when a signal arrives.
+        finished: Queue[Future[Any]] = Queue()
         losses = [0] * len(items)
 
         def submit(position: int, routes: Routes) -> None:
@@ -140,7 +141,7 @@ class Remote:
             return None
 
     def _arrivals(
-        self, finished: SimpleQueue[Future[Any]], expired: Callable[[], bool], seconds: float | None
+        self, finished: Queue[Future[Any]], expired: Callable[[], bool], seconds: float | None
     ) -> Iterator[Future[Any]]:
         """Futures as they finish, for as long as waiting is likely to be the quicker way."""
         patience, since = PATIENCE_SECONDS + 2 * (seconds or 0), time.monotonic()

@@ -39,6 +39,10 @@ def open_source(
     name = None
     if names_factory(model):
         name, model = model, call_factory(model)
+        if weights is None and _is_instance(model, "torch.nn", "Module"):
+            from pwsurrogate.sources.from_torch.weights import warn_if_untrained
+
+            warn_if_untrained(model, call_factory(name), name)
     elif isinstance(model, str | os.PathLike):
         name, model = Path(model).name, read_model_file(Path(model), trust)
     if weights is not None:

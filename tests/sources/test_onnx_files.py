@@ -116,7 +116,7 @@ def test_every_truncation_is_refused(tmp_path):
             opened(path, 2)
 
 
-def test_damage_gives_a_model_or_a_clear_error(tmp_path):
+def test_damage_gives_a_model_or_a_clear_error(tmp_path, capfd):
     content, path = dense_network((2, 3, 1)).SerializeToString(), tmp_path / "net.onnx"
     rng, refused = np.random.default_rng(0), 0
     for _ in range(150):
@@ -128,6 +128,7 @@ def test_damage_gives_a_model_or_a_clear_error(tmp_path):
         except pws.SurrogateError:
             refused += 1
     assert refused > 50
+    assert capfd.readouterr().out == ""
 
 
 class Viewing(torch.nn.Module):

@@ -28,6 +28,10 @@ def wider():
     return nn.Sequential(nn.Linear(2, 6), nn.Tanh(), nn.Linear(6, 2))
 def shorter():
     return nn.Sequential(nn.Linear(2, 5))
+def trained():
+    layer = nn.Linear(2, 1, bias=False)
+    nn.init.ones_(layer.weight)
+    return layer
 def sized(width):
     return nn.Linear(2, width)
 """
@@ -219,6 +223,18 @@ def test_the_interpreter_agrees_with_torch(decomposed):
     assert_allclose(opened("net.pt2", 2)(points(2)), expected, atol=1e-5)
 
 
+def test_a_pt2_file_with_a_branch():
+    class Branching(nn.Module):
+        def forward(self, x):
+            return torch.cond(x.sum() > 0, torch.sin, torch.cos, (x,))
+
+    with warnings.catch_warnings(action="ignore"):
+        torch.export.save(torch.export.export(Branching(), (torch.ones(1, 2),)), "net.pt2")
+    x = points(2)
+    expected = np.where(x.sum(axis=1, keepdims=True) > 0, np.sin(x), np.cos(x))
+    assert_allclose(opened("net.pt2", 2)(x), expected, atol=1e-6)
+
+
 WEIGHTS = {
     "state dict": lambda state: state,
     "data parallel": lambda state: {f"module.{k}": v for k, v in state.items()},
@@ -241,6 +257,13 @@ def test_a_factory_with_its_weights(net, form):
     Path("weights").write_bytes(Path("weights").read_bytes()[:-30])
     with pytest.raises(pws.FileError, match="damaged"):
         opened("zoo.nets:make", 2, weights="weights")
+
+
+def test_a_factory_without_weights_warns_unless_it_brings_its_own():
+    with pytest.warns(pws.SurrogateWarning, match="random weights.*--weights"):
+        opened("zoo.nets:make", 2)
+    with warnings.catch_warnings(action="error"):
+        assert opened("zoo.nets:trained", 2)([[0.25, 0.5]]).tolist() == [[0.75]]
 
 
 def test_a_checkpoint_with_other_objects_needs_trust(net):

@@ -45,7 +45,10 @@ def _start(model: onnx.ModelProto, name: str, optimise: bool) -> Any:
         options.log_severity_level = _ONLY_FATAL_LOGS
         options.enable_mem_pattern = False  # it would keep a plan for every batch size it meets
         try:
-            return ort.InferenceSession(content, options, providers=["CPUExecutionProvider"])
+            # Its own fallback would print to standard output and try the same again.
+            return ort.InferenceSession(
+                content, options, providers=["CPUExecutionProvider"], enable_fallback=False
+            )
         except Exception as error:
             refusal = error
     try:

@@ -79,7 +79,8 @@ def _load_trusted(
     except (ImportError, AttributeError) as error:
         raise ModelError(
             f"{path} needs code that cannot be found ({describe(error)}); a pickle names its "
-            "classes but does not hold them, so they must be in a module that can be imported"
+            "classes but does not hold them, so they must be in a module that can be imported. "
+            "Where they were defined in a script, save the state dict and name a factory instead"
         ) from error
     except Exception as error:
         raise FileError(

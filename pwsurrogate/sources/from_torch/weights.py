@@ -1,13 +1,15 @@
 """Loading a state dict, a checkpoint or a safetensors file into a module."""
 
+import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch.nn.parameter import is_lazy
 
-from pwsurrogate.core.errors import ModelError
+from pwsurrogate.core.errors import ModelError, SurrogateWarning
 from pwsurrogate.core.extras import require
 from pwsurrogate.sources.formats import damaged, is_safetensors, read_unpacked
 from pwsurrogate.sources.from_torch.copies import inference_copy
@@ -38,6 +40,18 @@ def with_weights(module: torch.nn.Module, path: Path, trust: bool) -> torch.nn.M
             f"not in the module: {unexpected[:4]}); {advice}"
         )
     return module
+
+
+def warn_if_untrained(module: torch.nn.Module, again: torch.nn.Module, factory: str) -> None:
+    """Two modules from one factory differ if it leaves their weights at random."""
+    pairs = zip(module.parameters(), again.parameters(), strict=False)
+    if any(is_lazy(first) or not torch.equal(first, second) for first, second in pairs):
+        warnings.warn(
+            f"{factory} builds a network with random weights; "
+            "give the trained ones with weights= (--weights on the command line)",
+            SurrogateWarning,
+            stacklevel=4,
+        )
 
 
 def _read(path: Path, trust: bool) -> Any:
