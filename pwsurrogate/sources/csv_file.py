@@ -23,6 +23,7 @@ SAMPLE_CELLS = 2000  # the layout is judged from about so many cells
 
 _DECLARED_SEPARATOR = re.compile(r'\s*"?sep=(.)"?[ ,;]*\n', re.IGNORECASE)
 _COMMENT = re.compile(r"#(#|\s|$)")
+_TOTAL = re.compile(r"((grand |sub-?)?totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
 _UNIT = re.compile(r"[\[(].*[\])]|-?")
 
 
@@ -69,6 +70,7 @@ def read_csv(path: PathLike, dialect: Dialect, expected: Sequence[str] = ()) -> 
     if not data:
         raise FileError(f"{path} has no rows of numbers")
     _check_widths(data, header or data[0], separator, path)
+    _check_for_totals(data, numeric, path)
     decimal = dialect.decimal or _find_decimal_mark(data, numeric, separator, path)
     width = len(header.cells) if header else len(data[0].cells)
 
@@ -212,6 +214,10 @@ def _find_header(
             "keep one row of column names, and delete a row of units or a title"
         )
     for row in block[block.index(best[0]) + 1 :]:
+        if any(numerals.is_numeral(word) for cell in row.cells for word in cell.split()):
+            raise FileError(
+                f"{path}, line {row.line} has both words and numbers; correct it or delete it"
+            )
         message = f"{path}, line {row.line} holds no numbers and is skipped as a row of units"
         warnings.warn(message, SurrogateWarning, stacklevel=2)
     return best[0]
@@ -240,6 +246,15 @@ def _check_widths(data: list[Row], top: Row, separator: str, path: PathLike) -> 
                 f"{path}, line {row.line} has {len(row.cells)} fields, but line {top.line} has "
                 f"{len(top.cells)}; give each column a name and each row the same columns{advice}"
             )
+
+
+def _check_for_totals(data: list[Row], numeric: list[int], path: PathLike) -> None:
+    """A row of sums, labelled in a column that is not read, would pass for a point."""
+    for row in data[-3:]:
+        labels = [j for j, cell in enumerate(row.cells) if _TOTAL.fullmatch(cell)]
+        for j in set(labels) - set(numeric):
+            if sum(other.cell(j) == row.cells[j] for other in data) == 1:  # else it is a category
+                raise FileError(f"{path}, line {row.line} is a row of {row.cells[j]!r}; delete it")
 
 
 def _find_decimal_mark(data: list[Row], numeric: list[int], separator: str, path: PathLike) -> str:

@@ -15,7 +15,7 @@ from pwsurrogate.core.files import PathLike
 from pwsurrogate.sources import numerals
 from pwsurrogate.sources.csv_file import Dialect
 from pwsurrogate.sources.decoding import read_text
-from pwsurrogate.sources.sheet import Sheet, find_names, fold, quoted, sheet_of
+from pwsurrogate.sources.sheet import Sheet, find_names, fold, in_natural_order, quoted, sheet_of
 from pwsurrogate.sources.tables import read_sheet
 
 BOUND_NAMES = (("low", "high"), ("lower", "upper"), ("min", "max"), ("lb", "ub"))
@@ -43,6 +43,8 @@ def read_domain(
         box = parse_domain(domain)
     elif (suffix := Path(domain).suffix.lower()) == ".json":
         box = _from_json(read_text(domain, dialect.encoding if dialect else None), str(domain))
+        # Programs that sort keys put x10 before x2.
+        box = _picked(box, in_natural_order(list(range(len(box))), box.labels))
     elif suffix == ".vnnlib":
         from pwsurrogate.sources.vnnlib import read_property
 
@@ -51,7 +53,10 @@ def read_domain(
         return _from_sheet(read_sheet(domain, dialect, inputs or ()), inputs)
     if inputs is None:
         return box
-    order = find_names(inputs, box.labels, "the domain", "input")
+    return _picked(box, find_names(inputs, box.labels, "the domain", "input"))
+
+
+def _picked(box: Box, order: list[int]) -> Box:
     return Box(box.low[order], box.high[order], box.names and tuple(box.names[j] for j in order))
 
 

@@ -1,5 +1,6 @@
 """The columns of a file, a frame or an array, and how users' names find them."""
 
+import re
 import unicodedata
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -62,7 +63,7 @@ class Sheet:
         if left_out := [self.labels[j] for j in columns if j in self.text_columns]:
             message = f"{self.origin}: left out for holding no numbers: {listed(left_out)}"
             warnings.warn(message, SurrogateWarning, stacklevel=2)
-        return kept
+        return in_natural_order(kept, self.labels)
 
 
 def fold(name: str) -> str:
@@ -90,6 +91,21 @@ def find_names(names: Iterable[str], labels: Sequence[str], origin: str, noun: s
             raise InputError(f"{noun} {labels[matches[0]]!r} of {origin} is named twice")
         found += matches
     return found
+
+
+def numbered(labels: Sequence[str]) -> list[int]:
+    """The positions of x0, x1, ... or x1, x2, ... in the order of their numbers; else none."""
+    matches = [re.fullmatch(r"x_?([0-9]{1,4})", fold(label)) for label in labels]
+    found = sorted((int(match[1]), j) for j, match in enumerate(matches) if match)
+    numbers = [number for number, _ in found]
+    in_a_row = numbers in (list(range(len(found))), list(range(1, len(found) + 1)))
+    return [j for _, j in found] if in_a_row else []
+
+
+def in_natural_order(columns: list[int], labels: Sequence[str]) -> list[int]:
+    """These columns by their numbers where all are named like x0 and x1, or else as they are."""
+    order = numbered([labels[j] for j in columns])
+    return [columns[k] for k in order] if len(order) == len(columns) else columns
 
 
 def listed(names: Sequence[str], most: int = 12) -> str:

@@ -1,6 +1,5 @@
 """Samples with no model behind them, and points to evaluate: from arrays, frames and files."""
 
-import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,7 +15,7 @@ from pwsurrogate.core.errors import FileError, InputError, SurrogateWarning
 from pwsurrogate.core.files import PathLike
 from pwsurrogate.core.limits import MAX_INPUTS, MAX_OUTPUTS, MAX_SAMPLES, check_limit
 from pwsurrogate.sources.csv_file import Dialect, read_csv
-from pwsurrogate.sources.sheet import Sheet, find_names, fold, listed, sheet_of
+from pwsurrogate.sources.sheet import Sheet, find_names, listed, numbered, sheet_of
 
 
 @dataclass(frozen=True)
@@ -126,7 +125,7 @@ def read_points(
     elif sheet.header is not None and domain.names is not None:
         columns = _named_columns(sheet, domain.names)
     else:
-        columns = _numbered_columns(sheet, len(domain)) or sheet.data_columns()
+        columns = _unnamed_columns(sheet, len(domain))
     if len(columns) != len(domain):
         raise InputError(
             f"{path} gives {len(columns)} columns ({listed([sheet.labels[j] for j in columns])}), "
@@ -145,16 +144,15 @@ def _named_columns(sheet: Sheet, names: Sequence[str]) -> list[int]:
         ) from error
 
 
-def _numbered_columns(sheet: Sheet, count: int) -> list[int] | None:
-    """Columns x0, x1, ... or x1, x2, ... in the order of their numbers."""
-    matches = [re.fullmatch(r"x_?([0-9]{1,4})", fold(label)) for label in sheet.labels]
-    found = sorted((int(match[1]), j) for j, match in enumerate(matches) if match)
-    if [number for number, _ in found] in (list(range(count)), list(range(1, count + 1))):
-        return [j for _, j in found]
-    if sheet.header is not None and count > 1:
+def _unnamed_columns(sheet: Sheet, count: int) -> list[int]:
+    """For inputs without names: the columns x0, x1, ..., or else every column of numbers."""
+    if len(columns := numbered(sheet.labels)) == count:
+        return columns
+    columns = sheet.data_columns()
+    if sheet.header is not None and len(columns) == count > 1:
         message = (
             f"the inputs have no names, so the columns of {sheet.origin} are taken in their order; "
             "--inputs gives another"
         )
         warnings.warn(message, SurrogateWarning, stacklevel=2)
-    return None
+    return columns

@@ -31,6 +31,8 @@ FILES = [
     ("a.json", '{"box": [[-3, 3], [0.5, 1000]], "tol": 0.01}', PLAIN),
     ("a.json", '[{"name": "v", "lb": -3, "ub": 3}]', Box([-3], [3], ["v"])),
     ("a.json", '{"box": [0, 1], "mass": 2}', Box([0, 2], [1, 2], ("box", "mass"))),
+    ("a.json", '{"x2": [0.5, 1000], "x1": [-3, 3]}', Box(PLAIN.low, PLAIN.high, ("x1", "x2"))),
+    ("a.csv", "X_1,X_0\n0.5,3\n1000,-3\n", Box(PLAIN.low, PLAIN.high, ("X_0", "X_1"))),
     ("a.vnnlib", PROPERTY, PLAIN),
     ("a.csv", "speed;angle\n-3;7\n3;0,5\n0;1.000,0\n", NAMED),
     ("a.csv", "-3,7\n3,0.5\n0,1000\n", PLAIN),

@@ -82,6 +82,8 @@ REFUSED = {
     "line 4, column 'lift'.* has no value": CLEAN.replace(",-5.5", ""),
     "line 5, column 'speed'.*'speed'": CLEAN + CLEAN,
     "line 5, column 'speed'.*'Total'": CLEAN + "Total,1,2\n",
+    "line 4 is a row of 'Total'": "site,x,lift\nA,1,2\nB,3,4\nTotal,4,6\n",
+    "line 2 has both words and numbers": f"{HEADER}\n1 m/s,2 rad,3 N\n{ROWS}",
     "line 2 has 6 fields, but line 1 has 3": CLEAN.replace(".", ","),
     "one decimal mark throughout": GERMAN.replace("0,75", "0.75"),
     "'1,234' is 1234 with a decimal point and 1.234 with": "x;lift\n1,234;2\n5;6\n",
