@@ -58,7 +58,7 @@ def assemble(request: Request, formulation: str) -> Assembly:
     for corners, points in groups.items():
         pieces, template = _template(surrogate.tree)(corners, formulation)
         columns = builder.include(template, len(points))
-        p[np.ix_(points, domain.free[pieces.moving])] = columns[:, : pieces.dimension]
+        p[np.ix_(np.array(points), domain.free[pieces.moving])] = columns[:, : pieces.dimension]
         v[points] = columns[:, pieces.dimension : pieces.dimension + pieces.n_outputs]
         middle[points], scale[points] = pieces.middle, pieces.scale
         n_pieces += len(pieces) * len(points)

@@ -12,6 +12,7 @@ from pwsurrogate.embedding.expressions import Expressions
 from pwsurrogate.solvers.adapter import Adapter
 
 NAMED = 8  # inputs in one warning
+UNRESOLVED = 2e-6  # solvers take a variable with a narrower range for a fixed one
 
 
 class Confinement:
@@ -30,19 +31,30 @@ class Confinement:
                 f"{self._describe(*apart[0])}, so the model would be infeasible; change it, or "
                 "compile the surrogate over a domain that covers it"
             )
-        self._beyond = np.argwhere((low < first) | (high > last))
+        self._beyond = (low < first) | (high > last)
+        gain = abs(x.matrix).sum(axis=1).reshape(low.shape)
+        width = domain.high - domain.low
+        self._unresolved = (high > low) & (width > 0) & (width < UNRESOLVED * gain)
 
     def warn(self, stacklevel: int) -> None:
-        """Name the inputs whose bounds reach outside the domain."""
-        if count := len(self._beyond):
-            warnings.warn(
-                "inputs are confined to the surrogate's domain: "
-                + "; ".join(self._describe(*where) for where in self._beyond[:NAMED])
-                + f"; and {count - NAMED:,} more" * (count > NAMED)
-                + ". Bound them within it, or compile over a larger domain",
-                SurrogateWarning,
-                stacklevel=stacklevel + 1,
-            )
+        """Name the inputs that reach outside the domain, and those too narrow for a solver."""
+        for marked, problem, advice in (
+            (
+                self._beyond,
+                "inputs are confined to the surrogate's domain",
+                "Bound them within it, or compile over a larger domain",
+            ),
+            (
+                self._unresolved,
+                "a domain is narrower than a solver's tolerance",
+                "Give such an input as low + (high - low) * t, with a variable t in [0, 1]",
+            ),
+        ):
+            if count := marked.sum():
+                named = "; ".join(self._describe(*where) for where in np.argwhere(marked)[:NAMED])
+                more = f"; and {count - NAMED:,} more" if count > NAMED else ""
+                message = f"{problem}: {named}{more}. {advice}"
+                warnings.warn(message, SurrogateWarning, stacklevel=stacklevel + 1)
 
     def _describe(self, point: int, j: int) -> str:
         matrix, row = self._x.matrix, point * len(self._domain) + j

@@ -12,7 +12,7 @@ import numpy as np
 from pwsurrogate.core.arrays import Bools, Floats, Ints
 from pwsurrogate.core.basis import recurrence
 from pwsurrogate.embedding.pieces import TOUCHING, Pieces
-from pwsurrogate.solvers.program import Program, ProgramBuilder
+from pwsurrogate.solvers.program import Program, ProgramBuilder, Term
 from pwsurrogate.verification.leaf_search import term_ranges
 
 MAX_VERTEX_DIMENSION = 3  # beyond, a cell has far more vertices than facets
@@ -97,11 +97,11 @@ def hull_of_copies(builder: ProgramBuilder, pieces: Pieces, p: Ints, v: Ints) ->
     b = choose_by_bits(builder, "leaf", pieces.codes)
     size = pieces.high - pieces.low
     w = builder.variables("w", size.shape, lower=0, upper=1)
-    point = [(-1, p), (pieces.low.T, b), (size.T, w.T)]
+    point: list[Term] = [(-1, p), (pieces.low.T, b), (size.T, w.T)]
     builder.rows("point", pieces.dimension, point, lower=0, upper=0)
     confine_copies(builder, pieces, w, b)
     levels = pieces.coefficients[:, :, 0] - pieces.slopes.sum(axis=2)
-    value = [(-1, v), (levels.T, b), (2 * pieces.slopes.transpose(1, 0, 2), w[None])]
+    value: list[Term] = [(-1, v), (levels.T, b), (2 * pieces.slopes.transpose(1, 0, 2), w[None])]
     if pieces.degree > 1:
         terms = monomial_columns(builder, pieces)
         z = terms[: pieces.dimension]

@@ -18,6 +18,11 @@ gp = require("gurobipy", extra="gurobi", purpose="gurobi_ml")
 class SurrogateConstr(AbstractPredictorConstr):
     """What `add_predictor_constr` returns. `formulation` and `band` are as for `embed`."""
 
+    _input: Any
+    _output: Any
+    _qconstrs: list[Any]
+    _genconstrs: list[Any]
+
     def __init__(
         self,
         gp_model: Any,

@@ -70,6 +70,8 @@ def test_pinned_inputs_are_exact_at_any_scale(host, domain):
 
 def test_a_scaled_variable_reaches_a_box_too_narrow_for_the_solver(host):
     s = random_surrogate([(1, 1 + 2.0**-30), (1e9, 1e9 + 1)])
+    with pytest.warns(pws.SurrogateWarning, match="narrower than a solver's tolerance.*'x0'"):
+        pws.embed(s, host.model, host.variables(s.domain)).remove()
     t, u = host.variables([(0, 1), (0, 1)])
     link = pws.embed(s, host.model, [1 + 2.0**-30 * t, 1e9 + u])
     host.require(t == 0.25)
