@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from pwsurrogate.cli.command import Exit, Outcome, plain
 from pwsurrogate.cli.flags import ExportFlags
-from pwsurrogate.core.errors import FileError, InputError, SurrogateError
+from pwsurrogate.core.errors import FileError, InputError
 from pwsurrogate.core.files import PathLike
 from pwsurrogate.core.printing import printable
 
@@ -69,7 +69,7 @@ class Destinations:
         with Job().running():
             try:
                 self.write(s)
-            except SurrogateError as error:
+            except Exception as error:
                 rescue = Path(tempfile.mkdtemp(prefix="pwsurrogate-")) / "rescued.pws"
                 s.save(rescue)
                 raise FileError(f"{error}. The surrogate is kept in {rescue}") from error

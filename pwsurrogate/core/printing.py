@@ -1,9 +1,13 @@
-"""Users' names and paths on their way to a display."""
+"""Names and counts on their way into a message or a display."""
 
 
 def printable(name: str) -> str:
     """The text with its control characters spelled out, so that it cannot steer a display."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in name)
+
+
+def counted(count: int, noun: str, plural: str = "") -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
 def shortened(text: str, most: int) -> str:

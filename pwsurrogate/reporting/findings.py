@@ -9,7 +9,7 @@ import numpy as np
 from pwsurrogate.core.arrays import Floats
 from pwsurrogate.core.box import Box
 from pwsurrogate.core.piecewise import Piecewise
-from pwsurrogate.core.printing import printable
+from pwsurrogate.core.printing import counted, printable
 from pwsurrogate.core.report import MipReport
 
 DIGITS = 3
@@ -174,10 +174,6 @@ def _program(mip: MipReport) -> str:
     status = "proven optimal" if mip.status == "optimal" else f"not proven optimal ({mip.status})"
     figures = f"loss {number(mip.objective)}, bound {number(mip.bound)}, gap {mip.gap:.1%}"
     return f"{status} by {mip.solver}; {figures}" + (f"; scope: {mip.scope}" if mip.scope else "")
-
-
-def counted(count: int, noun: str, plural: str = "") -> str:
-    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
 def number(value: float, digits: int = DIGITS) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 
 from pwsurrogate.core.files import PathLike, write_bytes
 from pwsurrogate.core.piecewise import Piecewise
-from pwsurrogate.core.printing import printable
+from pwsurrogate.core.printing import counted, printable
 from pwsurrogate.reporting import findings, svg
 from pwsurrogate.reporting.scene import compose, source_behind
 from pwsurrogate.reporting.slices import choose_slice
@@ -65,7 +65,7 @@ def notebook_card(s: Piecewise) -> str:
         _verdict(s, "strong"),
         _paragraph(f"Surrogate with {findings.shape(s)}: {findings.size(s)}"),
         _table(findings.error_table(s, outputs)),
-        _paragraph(f"And {findings.counted(hidden, 'output')} with less error.") if hidden else "",
+        _paragraph(f"And {counted(hidden, 'output')} with less error.") if hidden else "",
         _notes(s),
         _picture(s, findings.worst_outputs(s, 1)[0], None),
     ]

@@ -9,8 +9,8 @@ import numpy as np
 from pwsurrogate.core.arrays import Floats
 from pwsurrogate.core.errors import ModelError
 from pwsurrogate.core.piecewise import Piecewise
-from pwsurrogate.core.printing import printable
-from pwsurrogate.reporting.findings import counted, exact, number
+from pwsurrogate.core.printing import counted, printable
+from pwsurrogate.reporting.findings import exact, number
 from pwsurrogate.reporting.slices import Slice
 from pwsurrogate.sources.source import Source
 
@@ -38,7 +38,7 @@ class Scale:
         if low == high:
             margin = abs(low) / 10 or 1.0
             return cls(name, low - margin, high + margin)
-        if high - low > 1e-3 * max(abs(low), abs(high)):
+        if high - low > 1e-2 * max(abs(low), abs(high)):
             return cls(name, low, high)
         origin = round(low, -math.ceil(math.log10(high - low)) - 1)
         return cls(name, low - origin, high - origin, origin)

@@ -137,7 +137,7 @@ def ticks(scale: Scale) -> tuple[list[tuple[float, str]], str]:
     step = next(size * decade for size in (1, 2, 5, 10) if size * decade >= rough * (1 - 1e-9))
     counts = range(math.ceil(scale.low / step - 1e-9), math.floor(scale.high / step + 1e-9) + 1)
     power = math.floor(math.log10(max(abs(scale.low), abs(scale.high), step)))
-    power = 0 if -2 <= power <= 3 else power
+    power = 0 if -2 <= power <= 3 and step > 9e-4 else power
     marks = [(k * step, f"{k * step / 10.0**power:g}".replace("-", "−")) for k in counts]
     return marks or [(0.0, "0")], f" (×1e{power})" if power else ""
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from pwsurrogate.core.piecewise import Piecewise
-from pwsurrogate.core.printing import printable
+from pwsurrogate.core.printing import counted, printable
 from pwsurrogate.reporting import findings
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ def summary(s: Piecewise, most: int = SHOWN_OUTPUTS) -> str:
         aligned(findings.error_table(s, outputs)),
     ]
     if hidden := s.n_outputs - len(outputs):
-        lines.append(f"  and {findings.counted(hidden, 'output')} with less error; see .report")
+        lines.append(f"  and {counted(hidden, 'output')} with less error; see .report")
     lines += [f"{label}: {text}" for label, text in findings.notes(s)]
     return "\n".join(lines)
 

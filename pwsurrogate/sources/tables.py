@@ -14,6 +14,7 @@ from pwsurrogate.core.box import Box
 from pwsurrogate.core.errors import FileError, InputError, SurrogateWarning
 from pwsurrogate.core.files import PathLike
 from pwsurrogate.core.limits import MAX_INPUTS, MAX_OUTPUTS, MAX_SAMPLES, check_limit
+from pwsurrogate.core.printing import counted
 from pwsurrogate.sources.csv_file import Dialect, read_csv
 from pwsurrogate.sources.sheet import Sheet, find_names, listed, numbered, sheet_of
 
@@ -127,9 +128,10 @@ def read_points(
     else:
         columns = _unnamed_columns(sheet, len(domain))
     if len(columns) != len(domain):
+        labels = listed([sheet.labels[j] for j in columns])
         raise InputError(
-            f"{path} gives {len(columns)} columns ({listed([sheet.labels[j] for j in columns])}), "
-            f"but there are {len(domain)} inputs; name a column for each with --inputs"
+            f"{path} gives {counted(len(columns), 'column')} ({labels}), but the domain has "
+            f"{counted(len(domain), 'input')}; name a column for each with --inputs"
         )
     return sheet.numbers(columns)
 

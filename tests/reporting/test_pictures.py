@@ -69,7 +69,7 @@ def test_the_images_show_the_surrogate_and_its_error():
     assert np.allclose(error, a)
     assert figure.axes[1].images[0].origin == "lower"
     assert (figure.axes[1].get_xlim(), figure.axes[1].get_ylim()) == ((0, 2), (-3, 1))
-    assert (figure.axes[1].get_xlabel(), figure.axes[1].get_ylabel()) == ("a", "c")
+    assert (figure.axes[0].get_xlabel(), figure.axes[0].get_ylabel()) == ("a", "c")
     assert np.array_equal(images(s.plot())[2].ravel(), s.report.leaf_errors[s.apply(x), 0])
 
 
@@ -120,7 +120,7 @@ def test_bad_requests_leave_no_figure(options, error, message):
     assert not pyplot.get_fignums()
 
 
-@pytest.mark.parametrize(("low", "high"), AWKWARD)
+@pytest.mark.parametrize(("low", "high"), [*AWKWARD, (-0.0193, -0.0165), (-0.5, -0.499)])
 def test_tick_labels_are_short_and_true(low, high):
     scale = Scale.over("x", low, high)
     marks, unit = svg.ticks(scale)
@@ -128,7 +128,7 @@ def test_tick_labels_are_short_and_true(low, high):
     assert 2 <= len(marks) <= 8
     for place, label in marks:
         read = float(label.replace("−", "-")) * factor + scale.origin
-        assert len(label) <= 7
+        assert len(label) <= 6
         assert abs(read - (low + scale.share(place) * (high - low))) < 1e-3 * (high - low)
 
 
