@@ -92,7 +92,7 @@ def main() -> None:
     for network in (networks[name] for name in arguments.only or networks):
         goal = {"tol": network.tol} if network.tol else {"max_leaves": 64, "degree": 2}
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pws.ToleranceWarning)  # the table says so
+            warnings.simplefilter("ignore", pws.SurrogateWarning)  # the table tells of a miss
             s = pws.compile(
                 network.path,
                 network.box,

@@ -25,6 +25,7 @@ POINTS = 65_536
 TOLERANCE = 1e-3
 REPEATS = 200  # of a call on one point, to outlast the clock's own cost
 SMALL_TIME_LIMIT = 15
+IN_ONNXRUNTIME = ("pwsurrogate, ONNX export", "distilled network")
 
 # Each way to run a surrogate: what it is held against, and the speed-up that is the target.
 HEADLINE = ("peaks_tanh", "peaks_wide")
@@ -55,7 +56,7 @@ def points_in(network: Network, n: int, seed: int = 0) -> Any:
 
 def compiled(network: Network, tol: float, **options: Any) -> pws.Surrogate:
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pws.ToleranceWarning)  # the tables say so
+        warnings.simplefilter("ignore", pws.SurrogateWarning)  # the tables say so
         return pws.compile(
             network.path, network.box, tol=tol, prefer="speed", threads=1, progress=False, **options
         )
@@ -119,12 +120,16 @@ def compare(network: Network) -> list[Result]:
     x, fresh = points_in(network, POINTS), points_in(network, 4 * POINTS, seed=1)
     truth = np.concatenate([reference(part) for part in np.split(fresh.astype(np.float32), 64)])
 
-    def surrogate(tol: float) -> Fitted:
+    def surrogate(tol: float, exported: bool) -> Fitted:
         s = compiled(network, tol)
+        if exported:
+            return Fitted(shape_of(s), s.n_parameters, in_onnxruntime(s.to_onnx()), "float32")
         return Fitted(shape_of(s), s.n_parameters, partial(s, threads=1))
 
     builders: list[tuple[str, Callable[[], Fitted]]] = [
-        ("pwsurrogate", partial(surrogate, tol)) for tol in (1e-2, TOLERANCE, 1e-4)
+        (method, partial(surrogate, tol, method in IN_ONNXRUNTIME))
+        for method in ("pwsurrogate", "pwsurrogate, ONNX export")
+        for tol in (1e-2, TOLERANCE, 1e-4)
     ]
     for method, (build, sizes) in PEERS.items():
         if method == "linear-tree" and importlib.util.find_spec("lineartree") is None:
@@ -140,7 +145,7 @@ def compare(network: Network) -> list[Result]:
         error = np.abs(fitted.run(fresh.astype(fitted.dtype)).ravel() - truth.ravel()).max()
         built.append((method, fitted, seconds, error / np.ptp(truth)))
         points = x.astype(fitted.dtype)
-        batched = method == "distilled network"  # the others pay for each call, not for memory
+        batched = method in IN_ONNXRUNTIME  # the others pay for each call, not for memory
         calls[k] = at_best_batch(fitted.run, points) if batched else partial(fitted.run, points)
     return [Result(*built[k], 1e9 * t / POINTS) for k, t in best_seconds(calls).items()]
 
@@ -165,14 +170,16 @@ def draw(results: dict[str, list[Result]], times: dict[str, dict[str, float]], p
     panels = figure.subplots(1, len(results), sharey=True, squeeze=False)[0]
     for panel, (name, found) in zip(panels, results.items(), strict=True):
         methods = dict.fromkeys(result.method for result in found)
-        for method, marker in zip(methods, "os^Dv", strict=False):
+        for method, marker in zip(methods, "oPs^Dv", strict=False):
             own = [(result.ns, result.error) for result in found if result.method == method]
             panel.loglog(*zip(*own, strict=True), marker=marker, label=method)
         panel.axvline(times[name]["network in onnxruntime"], color="black", label="the network")
         panel.axhline(TOLERANCE, color="grey", linestyle=":")
         panel.set(title=name, xlabel="nanoseconds a point")
     panels[0].set_ylabel("largest error / output range")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    figure.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2 * len(results)
+    )
     figure.savefig(path, dpi=110)
 
 

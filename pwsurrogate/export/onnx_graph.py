@@ -12,7 +12,6 @@ import onnx
 from numpy.typing import DTypeLike
 from onnx import helper
 
-from pwsurrogate import __version__
 from pwsurrogate.core.files import PathLike, write_bytes
 from pwsurrogate.core.horner import horner, horner_scheme
 from pwsurrogate.core.limits import check_limit
@@ -75,7 +74,6 @@ def to_onnx(
         opset_imports=[helper.make_opsetid("", OPSET)],
         ir_version=IR_VERSION,
         producer_name="pwsurrogate",
-        producer_version=__version__,
     )
     facts = {
         "inputs": s.domain.labels,

@@ -2,7 +2,6 @@
 
 import textwrap
 
-from pwsurrogate import __version__
 from pwsurrogate.core.piecewise import Piecewise
 
 WIDTH = 100
@@ -18,7 +17,7 @@ def describe(s: Piecewise, outside: str, raising: str) -> list[str]:
         "extrapolate": "gets its leaf's polynomial, with no bound on the error",
     }[outside]
     sentences = [
-        f"A piecewise polynomial surrogate, written by pwsurrogate {__version__}.",
+        "A piecewise polynomial surrogate, written by pwsurrogate.",
         "",
         f"Leaves: {s.n_leaves:,}. Depth: {s.depth}. Degree: {s.degree}.",
         f"Largest error of each output, measured and not proven: {errors}.",
