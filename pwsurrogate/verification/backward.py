@@ -103,7 +103,7 @@ class Trail:
         """
         forms, remainder = np.empty((self.forms.shape[1], len(t))), np.empty(len(t))
         for part in self._parts(len(t)):
-            arguments = (each[part] for each in (rows, weights, boxes, t))
+            arguments = rows[part], weights[part], boxes[part], t[part]
             forms[:, part], remainder[part] = self._from_above(last, *arguments)
         return Models(forms[None], remainder[None])
 

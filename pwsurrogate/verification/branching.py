@@ -82,9 +82,10 @@ def _round(problem: Problem[F], shared: Shared[Problem[F]], state: State[F], job
 
 def _explore(shared: Shared[Problem[F]], job: Job, first: bool, state: State[F]) -> State[F]:
     problem, boxes, findings, count = shared.value, state.open, state.findings, 0
+    least = len(boxes) if first else 0
     with np.errstate(all="ignore"):  # an overflow gives no bound, and so a split
-        for step in range(STEPS):
-            if not len(boxes) or (job.expired and not (first and step < STEPS // 2)):
+        for _ in range(STEPS):
+            if not len(boxes) or (job.expired and count >= least):
                 break
             batch, rest = _most_urgent(boxes, problem.urgency(boxes, findings), problem.batch)
             parts, findings = problem.step(batch, findings)

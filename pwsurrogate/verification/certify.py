@@ -19,6 +19,7 @@ from pwsurrogate.sources.source import Source
 from pwsurrogate.verification.arguments import check_surrogate, positive_number, proof_job
 from pwsurrogate.verification.boxes import Boxes
 from pwsurrogate.verification.branching import State, search
+from pwsurrogate.verification.climbing import climb
 from pwsurrogate.verification.enclosure import Encloser
 from pwsurrogate.verification.error_bound import (
     ErrorBound,
@@ -29,7 +30,7 @@ from pwsurrogate.verification.error_bound import (
     rounding_floor,
 )
 
-FIRST_POINTS = 2048
+FIRST_POINTS = 4096
 # Shares of an output's range below which two bounds count as equal, in float32 and in float64.
 # Without them, a surrogate that is exact but for rounding would be refined for ever.
 COARSE_RESOLUTION, FINE_RESOLUTION = 1e-6, 1e-10
@@ -134,7 +135,8 @@ class Prover:
     def _search(self, tree: Tree, goal: Goal, job: Job) -> tuple[State[ErrorFindings], Floats]:
         problem = ErrorBound(self._encloser, tree, goal)
         boxes = Boxes.around(self._domain, self._domain, tree.n_leaves, tree.n_outputs)
-        state = start = State(boxes, problem.observe(self._points))
+        promising = climb(problem.errors, FIRST_POINTS, tree.dimension)
+        state = start = State(boxes, problem.observe(promising))
         for state in search(problem, start, job):
             job.show(f"proving: {state.n_boxes:,} boxes bounded, {len(state.open):,} open")
         findings = state.findings

@@ -14,6 +14,7 @@ from pwsurrogate.verification.rounding import EPSILON, TINY
 
 NEGLIGIBLE = 1e-13  # a violation or a pivot this small, relative to its row, counts as zero
 MAX_CLIPPED_DIMENSION = 16  # beyond it, two programs for each side cost more than they save
+MAX_JOINT_DIMENSION = 48  # beyond it, so does one program for several conditions
 
 
 @dataclass(frozen=True)
@@ -45,12 +46,25 @@ class Cuts:
         (boxes, k) multipliers that say which cuts stand in the way.
         """
         (n, room, d), k = self.rows.shape, scales.shape[1]
+        if d > MAX_JOINT_DIMENSION:
+            return self._deepest_alone(scales)
+        # Mirrored so that the first corner, all ones, is the best one for the cuts together.
+        mirror = np.where((self.rows[:, :k] / scales[..., None]).sum(axis=1) > 0, -1.0, 1.0)
         rows = np.zeros((n, room, d + 1))
-        rows[:, :, :d], rows[:, :k, d] = self.rows, scales
+        rows[:, :, :d], rows[:, :k, d] = self.rows * mirror[:, None], scales
         upward, multipliers = np.tile(np.eye(d + 1)[d], (n, 1)), np.zeros((n, room))
         raised = Cuts(rows, self.limits, self.counts)
         bounds, points = raised._solve(upward, np.arange(n), multipliers)
-        return bounds, points[:, :d], multipliers[:, :k]
+        return bounds, points[:, :d] * mirror, multipliers[:, :k]
+
+    def _deepest_alone(self, scales: Floats) -> tuple[Floats, Floats, Floats]:
+        """As `deepest`, but for the one cut of each box that leaves the least room."""
+        n, k = scales.shape
+        rows, limits = self.rows[:, :k].swapaxes(0, 1), self.limits[:, :k].T
+        depths = Cuts.none(n, rows.shape[2]).highest(rows, limits, np.inf).T / scales
+        tightest = depths.argmin(axis=1)
+        corners = -np.sign(rows[tightest, np.arange(n)])
+        return depths.min(axis=1), corners, np.eye(k)[tightest]
 
     def _solve(self, slopes: Floats, boxes: Ints, multipliers: Floats) -> tuple[Floats, Floats]:
         bounds, points = np.empty(len(slopes)), np.empty(slopes.shape)

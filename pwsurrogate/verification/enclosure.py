@@ -10,6 +10,7 @@ from pwsurrogate.core.arrays import Bools, Floats, Ints
 from pwsurrogate.core.basis import n_terms
 from pwsurrogate.core.box import Box
 from pwsurrogate.core.jit import fast_kernel
+from pwsurrogate.core.limits import check_limit
 from pwsurrogate.sources.graph.network import Network
 from pwsurrogate.verification import taylor
 from pwsurrogate.verification.activations import (
@@ -31,6 +32,7 @@ PLAIN_LAYERS = 3  # kinks in later layers get a backward pass of their own
 FEW_ROWS_SHARE, MANY_ROWS_SHARE = 0.01, 0.5  # of a smooth sum's width; see `_tighten_wide`
 BATCH_NUMBERS = 400_000  # in the models of one batch, so that they stay near the processor
 MAX_BATCH = 512
+MAX_BOX_NUMBERS = 100_000_000
 
 
 class Encloser:
@@ -43,7 +45,9 @@ class Encloser:
         curved = kinds - {"kink", "step", "output"} and self.dimension <= MAX_CURVED_DIMENSION
         self.degree = 2 if curved else 1
         self.terms = n_terms(self.dimension, self.degree)
-        self.batch = int(np.clip(BATCH_NUMBERS // (network.n_values * self.terms), 2, MAX_BATCH))
+        numbers, advice = network.n_values * self.terms, "fix some inputs with low == high"
+        check_limit(numbers, MAX_BOX_NUMBERS, "terms in the enclosure of one box", advice)
+        self.batch = int(np.clip(BATCH_NUMBERS // numbers, 1, MAX_BATCH))
         self.stages = [Stage.of(layer, len(network.layers)) for layer in network.layers]
 
 

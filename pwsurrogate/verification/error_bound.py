@@ -114,18 +114,21 @@ class ErrorBound:
         self._cells = Cells(tree)
         self.batch = min(encloser.batch, LeafEnclosure.batch(tree))
 
+    def errors(self, u: Floats) -> Floats:
+        """(n, outputs) errors, at the inputs that the points round to."""
+        domain = self._encloser.domain
+        x = domain.from_unit(u)
+        errors = np.abs(self._encloser.network(x) - self._tree.evaluate(domain.to_unit(x)))
+        return np.where(np.isnan(errors), np.inf, errors)
+
     def observe(self, u: Floats) -> ErrorFindings:
         """What the errors at these points say."""
-        domain, tree = self._encloser.domain, self._tree
-        x = domain.from_unit(u)
-        u = domain.to_unit(x)
-        leaf = tree.apply(u)
-        errors = np.abs(self._encloser.network(x) - tree.evaluate(u, leaf))
-        errors[np.isnan(errors)] = np.inf
+        errors, x = self.errors(u), self._encloser.domain.from_unit(u)
+        u = self._encloser.domain.to_unit(x)
         ratio = (errors / (self._goal.allowed + TINY)).max(axis=1)
         near = ratio > TOO_NEAR
-        none = Excess(leaf[:0], ratio[:0], u[:0])
-        excess = none.merged(Excess(leaf[near], ratio[near], u[near]))
+        leaf = self._tree.apply(u[near])
+        excess = Excess(leaf[:0], ratio[:0], u[:0]).merged(Excess(leaf, ratio[near], u[near]))
         lower = errors.max(axis=0)
         return ErrorFindings(lower, x[errors.argmax(axis=0)], np.zeros_like(lower), excess)
 

@@ -39,7 +39,8 @@ def exclude(
     for left in range(rounds, -1, -1):
         depth, t, multipliers = joint.deepest(scales)
         kept = np.flatnonzero(~(depth < 0))
-        pairs, joint, scales, recipes, t = (x[kept] for x in (pairs, joint, scales, recipes, t))
+        pairs, joint, t = pairs[kept], joint[kept], t[kept]
+        scales, recipes = scales[kept], recipes[kept]
         if not (left and len(pairs)):
             break
         weights = np.einsum("pc,pck->pk", multipliers[kept], recipes)

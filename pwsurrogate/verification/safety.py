@@ -76,13 +76,19 @@ class Safety:
         boxes = Boxes.around(self._region.box, self._domain, leaves, len(self._members))
         return State(boxes, findings)
 
-    def observe(self, x: Floats, at_least: float = 0.0) -> SafetyFindings:
+    def margins(self, u: Floats) -> Floats:
+        """(n, conjunctions): the least margin of each, at the nearest points of the region."""
+        return np.asarray(self._encloser.network(self._inputs(u))[:, self._members].min(axis=2))
+
+    def _inputs(self, u: Floats) -> Floats:
+        return np.clip(self._domain.from_unit(u), self._region.box.low, self._region.box.high)
+
+    def observe(self, u: Floats, at_least: float = 0.0) -> SafetyFindings:
         """The suspects among these points."""
-        x = np.clip(x, self._region.box.low, self._region.box.high)
-        margins = self._encloser.network(x)[:, self._members].min(axis=2).max(axis=1)
+        margins = self.margins(u).max(axis=1)
         best = np.argsort(-margins, kind="stable")[:SUSPECTS]
         best = best[margins[best] >= at_least]
-        return SafetyFindings(x[best], margins[best])
+        return SafetyFindings(self._inputs(u[best]), margins[best])
 
     def urgency(self, boxes: Boxes, findings: SafetyFindings) -> Floats:
         return np.asarray(boxes.bounds.max(axis=1))
@@ -113,8 +119,7 @@ class Safety:
         return Cuts.none(*boxes.low.shape) if self._cells is None else self._cells.cuts(boxes)
 
     def _try(self, ruling: _Ruling, findings: SafetyFindings) -> SafetyFindings:
-        u = np.vstack([ruling.points, ruling.boxes.centre])
-        return findings.merged(self.observe(self._domain.from_unit(u)))
+        return findings.merged(self.observe(np.vstack([ruling.points, ruling.boxes.centre])))
 
     def _ask_surrogate(
         self, boxes: Boxes, findings: SafetyFindings

@@ -21,10 +21,11 @@ from pwsurrogate.sources.source import Source
 from pwsurrogate.sources.vnnlib import Property, Region, read_property
 from pwsurrogate.verification.arguments import check_surrogate, proof_job
 from pwsurrogate.verification.branching import search
+from pwsurrogate.verification.climbing import climb
 from pwsurrogate.verification.safety import Safety, SafetyFindings
 
 FIRST_POINTS = 16_384  # tried in all the regions together, before any proof
-FIRST_NUMBERS = 2**24  # fewer points for a larger network
+FIRST_NUMBERS = 2**23  # fewer points for a larger network
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +102,8 @@ def verify(
         network, _ = read_network(source, hull)
         if surrogate is not None and not _applies(surrogate, source, claim):
             surrogate = None
-        return _decide(claim, network, source, surrogate, job)
+        found = _attack(claim, network, source, job)
+        return found or _decide(claim, network, source, surrogate, job)
 
 
 def _applies(surrogate: Piecewise, source: Source, claim: Property) -> bool:
@@ -130,19 +132,21 @@ def _applies(surrogate: Piecewise, source: Source, claim: Property) -> bool:
     return False
 
 
+def _attack(claim: Property, network: Network, source: Source, job: Job) -> Verdict | None:
+    """Look for a counterexample in every region, before any of them takes up the time."""
+    for region in claim.regions:
+        numbers = network.n_values + sum(len(each.limits) for each in region.unsafe)
+        count = max(min(FIRST_POINTS, FIRST_NUMBERS // numbers) // len(claim.regions), 8)
+        problem = Safety(network, region, None)
+        tried = problem.observe(climb(problem.margins, count, len(region.box.free)), -np.inf)
+        if (verdict := _confirmed(tried.suspects, region, source)) or job.expired:
+            return verdict
+    return None
+
+
 def _decide(
     claim: Property, network: Network, source: Source, surrogate: Piecewise | None, job: Job
 ) -> Verdict:
-    rng = np.random.default_rng(0)
-    count = max(min(FIRST_POINTS, FIRST_NUMBERS // network.n_values) // len(claim.regions), 8)
-    for region in claim.regions:
-        u = rng.uniform(-1.2, 1.2, (count, len(region.box.free)))  # some land on faces
-        tried = Safety(network, region, None).observe(region.box.from_unit(u), -np.inf)
-        if verdict := _confirmed(tried.suspects, region, source):
-            return verdict
-        if job.expired:
-            break
-
     findings, n_boxes = SafetyFindings(np.empty((0, claim.n_inputs)), np.empty(0)), 0
     for number, region in enumerate(claim.regions, start=1):
         problem = Safety(network, region, surrogate)

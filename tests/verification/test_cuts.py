@@ -29,6 +29,18 @@ def test_bounds_and_points_match_a_real_solver(d):
             assert slopes[b] @ points[b] == pytest.approx(bounds[b], abs=1e-9)
 
 
+def test_the_deepest_point_and_its_multipliers_match_a_real_solver():
+    rng, n = np.random.default_rng(0), 40
+    cuts = Cuts(rng.normal(size=(n, 4, 3)), rng.normal(0, 0.5, (n, 4)), np.full(n, 3))
+    scales = rng.uniform(5, 10, (n, 3))
+    depths, points, multipliers = cuts.deepest(scales)
+    for b in range(n):
+        rows = np.column_stack([cuts.rows[b, :3], scales[b]])
+        solved = linprog([0, 0, 0, -1], rows, cuts.limits[b, :3], bounds=(-1, 1))
+        np.testing.assert_allclose([*points[b], depths[b]], solved.x, atol=1e-9)
+        np.testing.assert_allclose(multipliers[b], -solved.ineqlin.marginals, atol=1e-9)
+
+
 def test_a_bound_is_never_below_the_exact_optimum():
     rng, n = np.random.default_rng(0), 500
     rows, slopes = rng.uniform(1, 9, (n, 1, 1)), rng.uniform(1, 9, (n, 1))
