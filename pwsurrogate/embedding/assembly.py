@@ -64,8 +64,8 @@ def assemble(request: Request, formulation: str) -> Assembly:
         n_pieces += len(pieces) * len(points)
 
     _tie_inputs(builder, request, p)
-    size = _row_size(middle, scale)
     level = middle - (0 if request.y is None else request.y.constants)
+    size = _row_size(level, scale, _rough_ranges(surrogate.tree))
     limits = {"lower": (level - request.band) / size, "upper": (level + request.band) / size}
     rows = builder.rows("output", shape, [(-_kept(scale / size), v)], **limits)
     outputs = None
@@ -95,8 +95,9 @@ def _tie_inputs(builder: ProgramBuilder, request: Request, p: Ints) -> None:
     """x = low + (high - low) p, for each x that is not a constant."""
     x, width = request.x, request.high - request.low
     tied = (np.diff(x.matrix.indptr) > 0).reshape(p.shape)
-    size = _row_size(request.low, np.where(p >= 0, width, 1.0))
-    level = ((request.low - x.constants) / size)[tied]
+    origin = request.low - x.constants
+    size = _row_size(origin, width, np.where(p >= 0, 2 * request.surrogate.domain.radius, 0))
+    level = (origin / size)[tied]
     rows = np.full(p.shape, -1)
     rows[tied] = builder.rows("input", len(level), lower=level, upper=level)
     builder.entries(rows[p >= 0], -_kept(width / size)[p >= 0], p[p >= 0])
@@ -108,14 +109,19 @@ def _add_expressions(builder: ProgramBuilder, rows: Ints, table: Expressions, si
     builder.entries(rows.flat[entries.row], entries.data / size.flat[entries.row], entries.col)
 
 
-def _row_size(origin: Floats, width: Floats) -> Floats:
+def _row_size(origin: Floats, width: Floats, whole: Floats) -> Floats:
     """What to divide `x - width * p = origin` by: a power of two, so that no digit is lost.
 
-    A narrow row is blown up until the solver's tolerance is small beside its width, but not so far
-    that the rounding of the origin exceeds it. A wide one shares its size between both entries.
+    A wide row shares its size between both entries. Where x's `whole` range is narrow, the row is
+    blown up until a solver's tolerance is small beside that, but not beside the origin's rounding.
     """
-    size = np.maximum(np.minimum(width, np.sqrt(width)), 1e-8 * np.abs(origin))
-    return np.exp2(np.round(np.log2(np.clip(size, 1e-6, 1e7))))
+    size = np.maximum(np.where(whole > 0, np.minimum(whole, 1), 1), np.sqrt(width) * (width > 1))
+    return np.exp2(np.round(np.log2(np.clip(np.maximum(size, 1e-8 * np.abs(origin)), 1e-6, 1e7))))
+
+
+def _rough_ranges(tree: Tree) -> Floats:
+    constants, others = tree.coefficients[:, :, 0], np.abs(tree.coefficients[:, :, 1:])
+    return np.ptp(constants, axis=0) + others.sum(axis=2).max(axis=0)
 
 
 def _kept(entries: Floats) -> Floats:

@@ -54,7 +54,7 @@ def _arrange(adapter: Adapter, held: Any, columns: Columns) -> np.ndarray:
     held = adapter.unpack(held)
     if type(held).__module__.startswith("pandas") and hasattr(held, "items"):
         held = {key: list(value) if held.ndim == 2 else value for key, value in held.items()}
-        return _by_key(adapter, held, columns, plain=False, across=True)
+        return _by_key(adapter, held, columns, plain=True, across=True)
     if isinstance(held, Mapping):
         return _by_key(adapter, dict(held), columns, plain=plain, across=False)
     if isinstance(held, set | frozenset):
@@ -78,7 +78,11 @@ def _arrange(adapter: Adapter, held: Any, columns: Columns) -> np.ndarray:
 def _by_key(
     adapter: Adapter, held: dict[Any, Any], columns: Columns, *, plain: bool, across: bool
 ) -> np.ndarray:
-    """Keys are names, positions, or pairs of a point and one of those. `across`: of columns."""
+    """Keys are names, positions, or pairs of a point and one of those.
+
+    `plain`: the keys are not a model's index set, so text must name the columns. `across`: each
+    value is a column, as in a frame, and not a row.
+    """
     keys, labels = list(held), columns.labels
     if keys and all(isinstance(key, tuple) and len(key) > 1 for key in keys):
         axis = 0 if {key[0] for key in keys} == set(labels) else -1
@@ -92,6 +96,12 @@ def _by_key(
         return np.stack([_by_key(adapter, r, columns, plain=plain, across=False) for r in rows])
 
     texts = all(isinstance(key, str) for key in keys)
+    if texts and set(keys) != set(labels):
+        folded = {key.strip().casefold(): item for key, item in held.items()}
+        if sorted(folded) == sorted(label.casefold() for label in labels) and len(folded) == len(
+            keys
+        ):
+            held, keys = {label: folded[label.casefold()] for label in labels}, list(labels)
     if set(keys) & set(labels) or (plain and texts and columns.strict):
         if set(keys) != set(labels):
             missing = [label for label in labels if label not in held]

@@ -221,7 +221,7 @@ def _candidates(formulation: str, adapter: Adapter, s: Piecewise) -> list[str]:
     if s.degree > 1 and not adapter.offers.products:
         raise SolverError(
             f"{adapter.label} takes only linear constraints, but the surrogate's leaves have "
-            f"degree {s.degree}; compile with degree=1, or embed it in a SCIP, Gurobi or Pyomo model"
+            f"degree {s.degree}; compile with degree=1, or use a SCIP, Gurobi or Pyomo model"
         )
     if name == "indicator" and not adapter.offers.indicators:
         raise SolverError(

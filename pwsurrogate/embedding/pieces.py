@@ -12,6 +12,7 @@ import numpy as np
 from pwsurrogate.core.arrays import Bools, Floats, Ints
 from pwsurrogate.core.basis import exponents
 from pwsurrogate.core.tree import Tree
+from pwsurrogate.solvers.small_lp import EPS
 from pwsurrogate.verification.leaf_cells import LeafCells, cells_within
 from pwsurrogate.verification.leaf_search import extremes, reframe
 
@@ -96,7 +97,7 @@ def pieces_within(tree: Tree, low: Floats, high: Floats) -> Pieces:
     cells = cells_within(tree, low, high)
     moving = np.flatnonzero(high > low)
     first, last = cells.boxes
-    last = np.maximum(last, first + THINNEST * (high - low))
+    last = np.maximum(last, first + np.maximum(THINNEST * (high - low), 4 * EPS * (high > low)))
     lowest, highest = extremes(tree, cells, gap=RANGE_GAP, work=RANGE_WORK, each_cell=True)
     scale = (highest.max(axis=0) - lowest.min(axis=0)) / 2
     middle = lowest.min(axis=0) + scale

@@ -116,3 +116,22 @@ def test_free_inputs_give_the_global_optimum(make_host, formulation, name):
     found_x, found_y = link.solution()
     assert found_y[0] + tilt * found_x[0] <= (y + tilt * points[:, 0]).min() + 1e-4 * spread
     assert link.error()[0] < 1e-4 * spread
+
+
+@pytest.mark.parametrize("seed", [*range(12), 142, 325])
+@pytest.mark.filterwarnings("error")
+def test_thin_bounds_around_a_vertex_leave_no_hole(seed):
+    """Where cuts meet, bounds of any width cut the cells down to slivers, faces and points."""
+    rng = np.random.default_rng(seed)
+    d = 1 + seed % 4
+    s = random_surrogate([(-1, 1)] * d, leaves=8, axis=seed % 3 == 0, seed=seed)
+    vertex = rng.choice(np.vstack(cell_vertices(s.tree)))
+    reach = rng.choice([0, 0, 1e-15, 1e-12, 1e-9, 1e-4, 0.5], (2, d))
+    box = np.clip([vertex - reach[0], vertex + reach[1]], -1, 1).T
+    for formulation in ("hull", "bigm"):
+        host = Highs()
+        link = pws.embed(s, host.model, host.variables(box), formulation=formulation)
+        low, high = (host.optimum(link.outputs[0], sign) for sign in (1, -1))
+        y, (least, most) = s(random_points(box, 50)), np.ravel(s.bounds(box))
+        assert least - 1e-5 <= low <= y.min() + 1e-5
+        assert y.max() - 1e-5 <= high <= most + 1e-5

@@ -41,6 +41,9 @@ def test_gurobi():
     check(host, pd.Series({"heat": x[0, 1].item(), "flow": 0.3}), POINTS[0])
     check(host, model.addVars(3, NAMES[::-1], lb=BY_NAME, ub=BY_NAME), POINTS)
     check(host, model.addVars(3, 2, lb=POINTS.tolist(), ub=POINTS.tolist()), POINTS)
+    check(host, gp.tupledict(Heat=x[0, 1], Flow=x[0, 0]), POINTS[0])
+    with pytest.raises(pws.InputError, match="must name each input"):
+        pws.embed(S, model, pd.DataFrame(x.tolist(), columns=["a", "b"]))
     check(host, gp.tupledict(a=x[0, 0], b=x[0, 1]), POINTS[0])
 
 
