@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 DOCS = Path(__file__).parent.parent / "docs"
+KEPT_OUTPUTS = {"unity_3dball": ["deterministic_continuous_actions"]}  # its other action is random
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ from pwsurrogate.sampling.probe import Probe
 from pwsurrogate.sources.domains import read_domain
 from pwsurrogate.sources.loading import open_source
 from pwsurrogate.sources.tables import as_table
+from pwsurrogate.sources.tensors import ShapesLike
 from pwsurrogate.surrogate import Surrogate
 
 MIP_SAMPLES = Sobol(256)
@@ -51,7 +52,7 @@ def compile(
     outputs: int | str | Sequence[int | str] | None = None,
     trust: bool = False,
     weights: PathLike | None = None,
-    input_shapes: Sequence[Sequence[int]] | None = None,
+    input_shapes: ShapesLike | None = None,
     certify: bool = False,
     time_limit: float | None = DEFAULT_TIME_LIMIT,
     seed: int = 0,
@@ -112,7 +113,7 @@ def compile(
     if u is None and leaf_penalty == "auto":
         raise InputError("leaf_penalty='auto' cross-validates on fixed points; give samples= too")
     with _job(request, box, progress) as job:
-        loading = {"trust": trust, "weights": weights, "input_shapes": input_shapes}
+        loading: dict[str, Any] = {"trust": trust, "weights": weights, "input_shapes": input_shapes}
         source = open_source(model, box, outputs=outputs, job=job, **loading)
         probe, names = Probe(source, box), source.output_names
         request = request.for_problem(len(box.free), len(names), None if u is None else len(u))
@@ -187,7 +188,7 @@ def _job(request: Request, box: Box, progress: bool | None) -> Iterator[Job]:
         warnings.warn(
             f"the domain has {len(box.free)} free inputs. Beyond about {ADVISED_FREE_INPUTS}, "
             "expect a tight tolerance to be met only by a nearly polynomial function, and the "
-            "measured error to miss narrow features; fix inputs with low == high, or narrow the box",
+            "measured error to miss narrow features; fix some inputs, or narrow the box",
             SurrogateWarning,
             stacklevel=4,
         )

@@ -56,6 +56,8 @@ class Report(FrozenArrays):
         What the errors were measured on, in words.
     stopped : str
         What kept the fit from its goal; empty where nothing did.
+    leaf_penalty : float
+        The price per leaf that was used, which "auto" chooses.
     """
 
     max_error: Floats
@@ -70,6 +72,8 @@ class Report(FrozenArrays):
     n_samples: int = 0
     evidence: str = ""
     stopped: str = ""
+    leaf_penalty: float = 0.0
 
     def __post_init__(self) -> None:
         self._freeze("max_error", "rmse", "output_range", "max_jump", "tolerance", "leaf_errors")
+        object.__setattr__(self, "leaf_penalty", float(self.leaf_penalty))

@@ -147,7 +147,7 @@ class Tree(FrozenArrays):
         """(n, outputs) values; of the given leaves' polynomials, wherever the points lie."""
         from pwsurrogate.core.kernels import evaluate_leaves
 
-        leaf = self.apply(u) if leaf is None else np.require(leaf, np.int64, "CW")
+        leaf = self.apply(u) if leaf is None else np.require(leaf, np.int64, ["C", "W"])
         y = np.empty((len(u), self.n_outputs))
         steps = recurrence(self.dimension, self.degree)
         evaluate_leaves(_plain(u), leaf, self.centres, self.radii, self.coefficients, steps, y)
@@ -156,4 +156,4 @@ class Tree(FrozenArrays):
 
 def _plain(u: Floats) -> Floats:
     """The one array type that the kernels are compiled for."""
-    return np.require(u, np.float64, "CW")
+    return np.require(u, np.float64, ["C", "W"])

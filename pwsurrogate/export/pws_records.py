@@ -75,6 +75,7 @@ FIELDS: dict[type, dict[str, Any]] = {
         "n_samples": int,
         "evidence": str,
         "stopped": str,
+        "leaf_penalty": NUMBER,
     },
     MipReport: {
         "status": str,

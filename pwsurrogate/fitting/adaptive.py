@@ -14,6 +14,8 @@ from pwsurrogate.fitting.request import Tolerance
 from pwsurrogate.fitting.search import Search
 from pwsurrogate.fitting.settle import DONE, NEW
 from pwsurrogate.fitting.sketch import Sketch
+from pwsurrogate.fitting.tolerance import Plateau
+from pwsurrogate.sampling.cells import Cells
 from pwsurrogate.sampling.designs import SobolStream, grid_points
 from pwsurrogate.sampling.probe import Probe
 
@@ -35,6 +37,7 @@ class AdaptiveSearch:
         glance = job.within(job.remaining / 8)
         y = probe.leading(u, glance, at_least=16)
         self._first = Batch.of(u[: len(y)], y)
+        probe.feel_noise(self._first.u[:256], y[:256], job.within(job.remaining / 16))
         y = probe.leading(grid, job.within(job.remaining / 8))
         self._start(Batch.of(grid[: len(y)], y))
 
@@ -45,8 +48,8 @@ class AdaptiveSearch:
         noise = probe.noise
         scale, goal = np.maximum(self._range, noise), None
         if self.tolerance is not None:
-            allowed = np.maximum(self.margin * self.tolerance.allowed(self._range), noise)
-            goal = 1 / max(float((self._range / np.where(allowed > 0, allowed, 1)).max()), 1.0)
+            allowed = np.maximum(self.margin * self.tolerance.allowed(probe.low, probe.high), noise)
+            goal = 1 / max(float((self._range / allowed).max()), 1.0)
             scale = allowed / goal
         elif options.leaf_penalty:
             scale = np.ones(len(scale))
@@ -60,9 +63,12 @@ class AdaptiveSearch:
             self.pool.add_peaks(self.pool.scaled(peaks.u, peaks.y))
         self.search = Search(self.pool, goal, options)
 
-    @property
-    def tree(self) -> Tree:
-        return self.search.best.tree(self.pool.scale, self.pool.shift)
+    def _tree(self, job: Job) -> Tree:
+        best = self.search.best
+        if self.search.cut_short or not self.reaches_goal():
+            low, high = ([self.probe.low, self.probe.high] - self.pool.shift) / self.pool.scale
+            best = _tamed(best, low, high, self.pool.rng, job)
+        return best.tree(self.pool.scale, self.pool.shift)
 
     def known_points(self) -> tuple[Floats, Floats]:
         """The worst points that the search has met, with the model's values."""
@@ -85,7 +91,7 @@ class AdaptiveSearch:
         sketch = self.search.best.copy()
         sketch.labels[:] = DONE
         sketch.labels[route(sketch, u, job)] = NEW
-        self.search.follow(self._until_range_grows(self.search.settled(sketch, job)))
+        self.search.follow(self._until_range_grows(self.search.settled(sketch, Plateau(), job)))
         return self._again_if_range_grew(job)
 
     def _range_grew(self) -> bool:
@@ -101,6 +107,24 @@ class AdaptiveSearch:
 
     def _again_if_range_grew(self, job: Job) -> Tree:
         if job.expired or not self._range_grew():
-            return self.tree
+            return self._tree(job)
         self._start(Batch.of(*self.known_points()))
         return self.run(job)
+
+
+def _tamed(sketch: Sketch, low: Floats, high: Floats, rng: np.random.Generator, job: Job) -> Sketch:
+    """A copy with a constant for each polynomial that swings far outside the model's range.
+
+    An unfinished fit can leave such ones in thin cells, at corners that no sample has reached.
+    """
+    tree, leaves = sketch.tree(), np.arange(sketch.n_leaves)
+    counts = np.full(len(leaves), np.clip(200_000 // len(leaves), 16, 200))
+    u, leaf = Cells.of(tree).scatter(leaves, counts, 1.0, rng, job)
+    beyond = np.abs(tree.evaluate(u, leaf) - (low + high) / 2) > 1.5 * (high - low)
+    rows, output = np.nonzero(beyond & (high > low))
+    tamed = sketch.copy()
+    tamed.coefficients[leaf[rows], output, 1:] = 0
+    tamed.coefficients[leaf[rows], output, 0] = np.clip(sketch.coefficients[:, :, 0], low, high)[
+        leaf[rows], output
+    ]
+    return tamed

@@ -46,13 +46,11 @@ def find_band(
         groups.starts, np.zeros(leaves, np.int64), np.empty((n, 5), np.int64), np.empty((n, 3))
     )
     spread = np.zeros((leaves, dimension + 1, dimension))
-    _spread(batch.u, groups.order, groups.starts, spread)
-    # A polynomial of higher degree holds for a shorter way beyond its cell.
-    width = widen * WIDTH * 2 / (np.maximum(sketch.degrees, 1) + 1)
-    width = np.maximum(width, FEWEST / np.maximum(groups.counts, FEWEST / 1.5))
+    width = np.empty(leaves)
+    _spread(batch.u, groups.order, groups.starts, sketch.degrees, widen, spread, width)
     samples = batch.u, batch.y, batch.weights, groups.order, groups.starts
     cuts = sketch.normals, sketch.offsets, sketch.children, parent
-    steps = tables(dimension, int(sketch.degrees.max()))[0]
+    steps = tables(dimension, sketch.degree)[0]
     polynomials = sketch.centres, sketch.radii, sketch.coefficients, sketch.terms, steps
     arguments = *samples, *cuts, *polynomials, spread, width, band.index, band.value, band.counts
     share_out(lambda begin, end: _collect(begin, end, *arguments), leaves, 2 * n, job)
@@ -60,12 +58,19 @@ def find_band(
 
 
 @fast_kernel
-def _spread(u: Floats, order: Ints, starts: Ints, spread: Floats) -> None:
-    """Each leaf's covariance, and in the last row its mean, from up to 64 of its points."""
+def _spread(
+    u: Floats, order: Ints, starts: Ints, degrees: Ints, widen: float, spread: Floats, width: Floats
+) -> None:
+    """Each leaf's covariance and, in the last row, mean, from up to 64 points; its band's width."""
     d = u.shape[1]
     for k in range(len(spread)):
-        stride = 1 + (starts[k + 1] - starts[k]) // 64
-        count = (starts[k + 1] - starts[k] + stride - 1) // stride
+        points = starts[k + 1] - starts[k]
+        # A polynomial of higher degree holds for a shorter way beyond its cell.
+        width[k] = max(
+            widen * WIDTH * 2 / (max(degrees[k], 1) + 1), min(FEWEST / (points + 1), 1.5)
+        )
+        stride = 1 + points // 64
+        count = (points + stride - 1) // stride
         for at in range(count):
             for a in range(d):
                 spread[k, d, a] += u[order[starts[k] + at * stride], a] / count

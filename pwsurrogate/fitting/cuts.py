@@ -12,10 +12,16 @@ from pwsurrogate.core.arrays import Floats, Ints
 from pwsurrogate.core.jit import fast_kernel
 from pwsurrogate.core.job import Job
 from pwsurrogate.fitting.batch import Batch, Groups, share_out
-from pwsurrogate.fitting.moments import RIDGE, backward, factorise, fill_terms, forward, tables
+from pwsurrogate.fitting.moments import (
+    RIDGE,
+    backward,
+    factorise,
+    fill_terms,
+    forward,
+    height_of,
+    tables,
+)
 from pwsurrogate.fitting.sketch import Sketch
-
-MOST_TERMS = 90  # beyond this, cuts are scored with polynomials of a lower degree
 
 
 @dataclass(frozen=True)
@@ -40,28 +46,53 @@ def find_cuts(
 ) -> Cuts:
     """Search these fitted leaves for cuts that leave `fewest[k]` points on each side of leaf k."""
     dimension = sketch.dimension
-    wide, near = (round(effort * n * dimension) for n in (3, 4))
-    draws = rng.normal(
-        size=(len(leaves), wide + near if oblique and dimension > 1 else 0, dimension)
-    )
+    turning = oblique and dimension > 1
+    wide, near = (round(effort * n * dimension) * turning for n in (3, 4))
+    axes = np.broadcast_to(np.eye(dimension), (len(leaves), dimension, dimension))
+    given = np.concatenate([axes, _faces(sketch, leaves)], axis=1) if turning else axes.copy()
+    draws = rng.normal(size=(len(leaves), wide + near, dimension))
     cuts = Cuts(np.zeros((len(leaves), dimension)), np.zeros(len(leaves)), np.zeros(len(leaves)))
     terms = sketch.terms
-    basis = tables(dimension, int(sketch.degrees.max()))
+    basis = tables(dimension, sketch.degree)
     samples = batch.u, batch.y, batch.weights, groups.order, groups.starts
     polynomials = sketch.centres, sketch.radii, sketch.coefficients, terms
 
     def task(begin: int, end: int) -> None:
         part = slice(begin, end)
         results = cuts.normals[part], cuts.offsets[part], cuts.gains[part]
-        _search(leaves[part], draws[part], wide, fewest, *samples, *polynomials, *basis, *results)
+        candidates = leaves[part], given[part], draws[part], wide, fewest
+        arguments = *candidates, *samples, *polynomials, *basis, *results
+        _search(*arguments)
 
-    share_out(task, len(leaves), len(leaves) * 2000.0 * terms[0], job)
+    work = float(groups.counts[leaves] @ terms[leaves]) * (given.shape[1] + wide + near)
+    share_out(task, len(leaves), work, job)
     return cuts
+
+
+def _faces(sketch: Sketch, leaves: Ints) -> Floats:
+    """(leaves, few, dimension) normals of the nearest cuts above each leaf, or rows of zeros.
+
+    A cut that just misses a kink leaves a sliver, which only a parallel cut can take off.
+    """
+    if sketch.n_leaves == 1:
+        return np.empty((len(leaves), 0, sketch.dimension))
+    parent, above = sketch.layout().parent, [~leaves]
+    while (cuts := np.maximum(parent[above[-1]], 0)).any():
+        above.append(cuts)
+    path = np.column_stack([*above[1:], np.zeros(len(leaves), np.int64)])
+    normals = sketch.normals[path]
+    distance = np.abs((normals * sketch.centres[leaves, None]).sum(axis=2) - sketch.offsets[path])
+    distance /= (np.abs(normals) * sketch.radii[leaves, None]).sum(axis=2)
+    distance[:, 1:][path[:, :-1] == 0] = np.inf  # short paths repeat the root
+    nearest = np.argsort(distance, axis=1, kind="stable")[:, : sketch.dimension + 2]
+    touching = np.take_along_axis(distance, nearest, axis=1) < 1.2
+    return np.take_along_axis(normals, nearest[:, :, None], axis=1) * touching[:, :, None]
 
 
 @fast_kernel
 def _search(
     leaves: Ints,
+    given: Floats,
     draws: Floats,
     wide: int,
     fewest: Ints,
@@ -81,74 +112,63 @@ def _search(
     offsets: Floats,
     gains: Floats,
 ) -> None:
-    """Try the axes, then `wide` random directions, then ever smaller turns of the best one.
+    """Try the given directions, then `wide` random ones, then ever smaller turns of the best.
 
-    Random directions are drawn in the frame that makes the cell round.
+    The best is scanned once more with finer bins.
     """
-    dimension = u.shape[1]
+    dimension, tries = u.shape[1], draws.shape[1]
+    direction = np.empty((1, dimension))
     for place in range(len(leaves)):
         k = leaves[place]
-        rows = order[starts[k] : starts[k + 1]]
-        gains[place] = -1.0
+        rows, size = order[starts[k] : starts[k + 1]], n_terms[k]
+        gains[place] = best = -1.0
         if len(rows) < 2 * fewest[k]:
             continue
-        terms = np.empty((n_terms[k], len(rows)))
+        terms, heights = np.empty((size, len(rows))), np.empty(len(rows))
         fill_terms(u, rows, centres[k], radii[k], steps, terms)
         moments, total = _point_moments(terms, rows, y, weights, coefficients[k], slots, pairs)
-        shape = np.zeros((dimension, dimension))
-        for i in rows:
-            for a in range(dimension):
-                for b in range(a + 1):
-                    shape[a, b] += (u[i, a] - centres[k, a]) * (u[i, b] - centres[k, b])
-        scale = 0.0
-        for a in range(dimension):
-            scale += shape[a, a]
-        factorise(shape, 1e-12 * scale + 1e-300)
-        heights, direction = np.empty(len(rows)), np.empty(dimension)
-        best, size, tries = -1.0, n_terms[k], draws.shape[1]
-        for attempt in range(-dimension, tries + 1):
-            length = 0.0
-            if 0 <= attempt < tries:
-                for j in range(dimension):
-                    direction[j] = draws[place, attempt, j]
-                backward(shape, direction)
-            turn = 0.0
-            if attempt >= wide:
-                for i in rows:
-                    height = 0.0
-                    for j in range(dimension):
-                        height += normals[place, j] * (u[i, j] - centres[k, j])
-                    turn += height**2
-                turn = (
-                    np.sqrt(turn / dimension)
-                    * 0.6
-                    * 0.2 ** ((attempt - wide) / max(tries - wide, 1))
-                )
+        shape, spread = _shape(u, rows, centres[k]), 0.0
+        for attempt in range(-given.shape[1], tries + 1):
             for j in range(dimension):
-                if attempt < 0:
-                    direction[j] = 1.0 if j == attempt + dimension else 0.0
-                elif attempt == tries:
-                    direction[j] = normals[place, j]
-                elif attempt >= wide:
-                    direction[j] = normals[place, j] + turn * direction[j]
-                length += direction[j] ** 2
+                if attempt < tries:
+                    direction[0, j] = (given if attempt < 0 else draws)[place, attempt, j]
+            if 0 <= attempt < tries:
+                backward(shape, direction[0])  # random in the frame that makes the cell round
+            turn = 0.0 if attempt == tries else 0.6 * 0.2 ** ((attempt - wide) / (tries - wide + 1))
+            length = 0.0
+            for j in range(dimension):
+                if attempt >= wide:
+                    direction[0, j] = normals[place, j] + turn * spread * direction[0, j]
+                length += direction[0, j] * direction[0, j]
             if length == 0:
                 continue
             for j in range(dimension):
-                direction[j] /= np.sqrt(length)
+                direction[0, j] /= length**0.5
+            middle, square = height_of(centres, k, direction, 0), 0.0
             for at in range(len(rows)):
-                height = 0.0
-                for j in range(dimension):
-                    height += direction[j] * u[rows[at], j]
-                heights[at] = height
+                heights[at] = height_of(u, rows[at], direction, 0)
+                square += (heights[at] - middle) * (heights[at] - middle)
             bins = (12 if size < 20 else 8) * (4 if attempt == tries else 1)
             gain, offset = _scan(heights, moments, slots, size, y.shape[1], bins, fewest[k])
             if gain > best:
-                best, offsets[place] = gain, offset
+                best, offsets[place], spread = gain, offset, (square / dimension) ** 0.5
+                gains[place] = min(best / (total + 1e-300), 1.0)
                 for j in range(dimension):
-                    normals[place, j] = direction[j]
-        if best >= 0:
-            gains[place] = min(best / max(total, 1e-300), 1.0)
+                    normals[place, j] = direction[0, j]
+
+
+@fast_kernel
+def _shape(u: Floats, rows: Ints, centre: Floats) -> Floats:
+    """The Cholesky factor of the points' scatter matrix."""
+    dimension = u.shape[1]
+    shape, trace = np.zeros((dimension, dimension)), 1e-280
+    for a in range(dimension):
+        for b in range(a + 1):
+            for at in range(len(rows)):
+                shape[a, b] += (u[rows[at], a] - centre[a]) * (u[rows[at], b] - centre[b])
+        trace += shape[a, a]
+    factorise(shape, 1e-13 * trace)
+    return shape
 
 
 @fast_kernel

@@ -35,19 +35,18 @@ def try_degrees(
     pool: Pool, goal: float, prefer: str, rules: Rules, rng: np.random.Generator, job: Job
 ) -> list[Outcome]:
     """Quick trials of rising degrees until they stop paying, the best outcome first."""
-    dimension, outputs = pool.samples.u.shape[1], pool.samples.y.shape[1]
-    top = max(highest_degree(dimension, min(MOST_TERMS, len(pool.samples) / 4)), 1)
+    top = max(highest_degree(pool.dimension, min(MOST_TERMS, len(pool.samples) / 4)), 1)
     outcomes: list[Outcome] = []
     # Two at a time, whatever the number of workers, so that the choice does not depend on it.
     for first in range(1, top + 1, 2):
         job.show(f"trying degree {first}")
-        starts = [Sketch.leaf(dimension, outputs, p) for p in (first + 1, first) if p <= top]
+        starts = [pool.leaf(p) for p in (first + 1, first) if p <= top]
         latest = run_trials(starts, pool, goal, rules, rng, job, quick=True)
         outcomes = sorted(
             outcomes + latest[::-1], key=lambda outcome: price(outcome, prefer, rules)
         )
         best, last = price(outcomes[0], prefer, rules), price(latest[0], prefer, rules)
-        ideal = Outcome(Sketch.leaf(dimension, outputs, first + 2), 0.0, 1)
+        ideal = Outcome(pool.leaf(first + 2), 0.0, 1)
         behind = last[0] > 1.1 * best[0] if best[0] else last > (0, 1.1 * best[1])
         if job.expired or price(ideal, prefer, rules) >= best or behind:
             break

@@ -6,6 +6,7 @@ so |residual| is their Euclidean norm; `fit_each_output` gives each its own.
 """
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from pwsurrogate.fitting.sketch import Sketch
 
 MINIMAX = 256  # a power whose optimum is within about 1% of the least maximum
 SMALLEST_RADIUS = 1e-14
+OUTGROWN = 3.0  # radii from the centre
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Fit:
     errors: Floats  # (points,) |residual|
 
 
+@cache
 def schedule(power: int, thorough: bool = False) -> Ints:
     """The power of each step of a fit from nothing."""
     if power == 1:
@@ -51,13 +54,13 @@ def fit_leaves(
 ) -> Fit:
     """Fit the sketch's leaves in place, with one step for each of `powers`.
 
-    With `resume`, frames stay and the steps start from the present coefficients. With no steps
-    as well, this only measures. The loss returned is that of the last power.
+    With `resume`, frames stay and the steps start from the present coefficients.
+    The loss returned is that of the last power.
     """
     leaves = np.arange(sketch.n_leaves) if leaves is None else leaves
     fit = Fit(np.zeros(sketch.n_leaves), np.zeros(sketch.n_leaves), np.zeros(len(batch)))
     terms = sketch.terms
-    basis = tables(sketch.dimension, int(sketch.degrees.max()))
+    basis = tables(sketch.dimension, sketch.degree)
     samples = batch.u, batch.y, batch.weights, groups.order, groups.starts
     polynomials = sketch.centres, sketch.radii, sketch.coefficients, terms
     results = fit.losses, fit.worst, fit.errors
@@ -112,16 +115,15 @@ def _fit(
     for k in leaves:
         rows = order[starts[k] : starts[k + 1]]
         n, size = len(rows), n_terms[k]
-        if not resume:
-            for o in range(outputs):
-                for t in range(size if n == 0 else 0, coefficients.shape[2]):
-                    coefficients[k, o, t] = 0.0
         if n == 0:
+            if not resume:
+                for t in range(outputs * coefficients.shape[2]):
+                    coefficients[k, t % outputs, t // outputs] = 0.0
             continue
-        if not resume:
-            _frame(u, rows, centres[k], radii[k])
-            for o in range(outputs):
-                coefficients[k, o, 0] = y[rows[0], o]  # so that a constant comes out exactly
+        if _reframe(u, rows, centres[k], radii[k], resume):
+            for t in range(outputs * coefficients.shape[2]):
+                # From one of the values, so that a constant comes out exactly.
+                coefficients[k, t % outputs, t // outputs] = y[rows[0], t] if t < outputs else 0.0
         terms = np.empty((size, n))
         residual, change = np.empty((outputs, n)), np.empty((outputs, n))
         mass, squares = np.empty(n), np.empty(n)
@@ -156,16 +158,21 @@ def _fit(
 
 
 @fast_kernel
-def _frame(u: Floats, rows: Ints, centre: Floats, radius: Floats) -> None:
-    """The points' mean, and their largest distance from it along each axis."""
-    for j in range(u.shape[1]):
+def _reframe(u: Floats, rows: Ints, centre: Floats, radius: Floats, resume: bool) -> bool:
+    """Set the frame to the points' mean and reach, unless resuming in one that still holds them."""
+    outgrown = not resume
+    for j in range(u.shape[1] if resume else 0):
+        for at in range(0, len(rows), 1 + len(rows) // 16):
+            outgrown |= abs(u[rows[at], j] - centre[j]) > OUTGROWN * radius[j]
+    for j in range(u.shape[1] if outgrown else 0):
         total, reach = 0.0, 0.0
-        for i in rows:
-            total += u[i, j]
+        for at in range(len(rows)):
+            total += u[rows[at], j]
         centre[j] = total / len(rows)
-        for i in rows:
-            reach = max(reach, abs(u[i, j] - centre[j]))
+        for at in range(len(rows)):
+            reach = max(reach, abs(u[rows[at], j] - centre[j]))
         radius[j] = reach if reach > SMALLEST_RADIUS else 1.0
+    return outgrown
 
 
 @fast_kernel

@@ -9,7 +9,7 @@ from pwsurrogate.fitting.pool import Pool, first_of_each
 from pwsurrogate.fitting.sketch import Sketch
 from pwsurrogate.sampling.cells import Cells
 from pwsurrogate.sampling.designs import SobolStream
-from pwsurrogate.sampling.hunt import Hunt, fresh_points
+from pwsurrogate.sampling.hunt import Hunt, fresh_count
 from pwsurrogate.sampling.probe import Probe
 
 MOST_SOBOL = 2**22
@@ -102,7 +102,9 @@ class ModelPool(Pool):
         hunt = Hunt(sketch.tree(self.scale, self.shift), self.probe, self.rng, job)
         leads = None
         if effort >= THOROUGH:
-            u = fresh_points(sketch.dimension, self.rng)
+            thrift = self.probe.affordable(count := fresh_count(sketch.dimension), job)
+            effort = max(thrift * effort, 1.0)
+            u = self.rng.uniform(-1, 1, (int(thrift * count), sketch.dimension))
             leaf = route(sketch, u, job)
             wanted = np.isin(leaf, leaves, kind="table")
             leads = hunt.visit(u[wanted], leaf[wanted])

@@ -67,14 +67,21 @@ def fill_terms(
 
 @fast_kernel
 def factorise(matrix: Floats, ridge: float) -> None:
-    """Replace the lower triangle by the Cholesky factor of matrix + ridge, diagonal inverted."""
+    """Replace the lower triangle by the Cholesky factor of matrix + ridge, diagonal inverted.
+
+    A column that rounding has left without a pivot is dropped: its unknown comes out as 0.
+    """
     for a in range(len(matrix)):
         row = matrix[a]
+        lost = 1e-14 * row[a]
         for b in range(a + 1):
             other, total = matrix[b], row[b]
             for c in range(b):
                 total -= row[c] * other[c]
-            row[b] = total * other[b] if b < a else 1 / np.sqrt(max(total, 0.0) + ridge)
+            if b < a:
+                row[b] = total * other[b]
+            else:
+                row[a] = (total + ridge) ** -0.5 if total + ridge > lost else 0.0
 
 
 @fast_kernel

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from pwsurrogate.core.files import PathLike
 
+TRIAL = "trial"  # a solver that no user can name: a quick tree and no long proof, for held-out rows
+
 
 @dataclass(frozen=True)
 class Options:

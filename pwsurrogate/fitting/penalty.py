@@ -8,8 +8,7 @@ import numpy as np
 from pwsurrogate.core.arrays import Floats
 from pwsurrogate.core.job import Job
 from pwsurrogate.core.tree import Tree
-from pwsurrogate.fitting.mip.methods import TRIAL
-from pwsurrogate.fitting.options import Options
+from pwsurrogate.fitting.options import TRIAL, Options
 
 Fit = Callable[[Floats, Floats, Floats, Options, Job], Tree]
 

@@ -24,6 +24,14 @@ class Pool:
         self.weighted = weighted
         self.peaks = samples.take(np.arange(0))  # the worst points found: in every draw
 
+    @property
+    def dimension(self) -> int:
+        return self.samples.u.shape[1]
+
+    def leaf(self, degree: int) -> Sketch:
+        """An unfitted sketch of one leaf, for these samples."""
+        return Sketch.leaf(self.dimension, self.samples.y.shape[1], degree)
+
     def draw(self, sketch: Sketch, job: Job, density: float = 1.0) -> Batch:
         quota = self.quota(sketch, density)
         for reach in self._reach(quota * sketch.n_leaves):

@@ -31,6 +31,7 @@ from pwsurrogate.sampling.probe import OutOfTime
 MOMENTUM = 0.6
 SPEED_UP, SLOW_DOWN, TOP_GAIN = 1.2, 0.65, 5.0
 LONGEST_MOVE = 0.2  # of the neighbouring leaves' thickness
+NEGLIGIBLE = 1e-3  # of the worst error: a cut between leaves that err less stays where it is
 CLIP = 1.5  # a polynomial outside its cell counts with at most this many times the worst error
 
 
@@ -59,16 +60,25 @@ def refine(
         if history[-1] == 0 or _hopeless(history, rounds - done, to_beat):
             break
         band = find_band(sketch, parent, batch, groups, job)
-        rows = band.starts, band.counts, band.index, band.value
-        errors = fit.errors, fit.worst, sketch.emphasis, rules.power
-        state = sketch.normals, sketch.offsets, velocity, gain
-        _move(*rows, *errors, batch.u, *state, pace, rules.oblique)
+        negligible = float(NEGLIGIBLE * fit.worst.max()) ** rules.power
+        errors = fit.errors, fit.worst, sketch.emphasis, rules.power, negligible
+        cuts = sketch.normals, sketch.offsets, velocity, gain, pace, rules.oblique
+        arguments = band.starts, band.counts, band.index, band.value, *errors, batch.u, *cuts
+        _move(*arguments)
         groups = group(sketch, batch.u, job)
         fit = fit_leaves(sketch, batch, groups, step, job, resume=True)
         history.append(min(float(fit.losses @ stress), history[-1]))
         if history[-1] < history[-2]:
-            best = sketch.copy()
+            for name in ("normals", "offsets", "centres", "radii", "coefficients"):
+                getattr(best, name)[...] = getattr(sketch, name)
     return best, history[-1]
+
+
+def loss_of(sketch: Sketch, batch: Batch, rules: Rules, job: Job) -> float:
+    """The loss with these cuts, once the leaves are fitted to the batch."""
+    groups = group(sketch, batch.u, job)
+    fit = fit_leaves(sketch.copy(), batch, groups, schedule(rules.power), job)
+    return float(fit.losses @ sketch.emphasis**rules.power)
 
 
 def _hopeless(history: list[float], rounds_left: int, to_beat: float) -> bool:
@@ -87,6 +97,7 @@ def _move(
     worst: Floats,
     emphasis: Floats,
     power: int,
+    negligible: float,
     u: Floats,
     normals: Floats,
     offsets: Floats,
@@ -113,8 +124,8 @@ def _move(
                 if sums[cut, 2] == 0:
                     anchor[cut, j] = u[i, j] - height * normals[cut, j]
                 z[j + 1] = u[i, j] - height * normals[cut, j] - anchor[cut, j]
-            sums[cut, 0] += weight * (here + there)
-            sums[cut, 1] += weight * (here + there) * value[row, THICKNESS]
+            sums[cut, 0] += weight * (here + there + negligible)
+            sums[cut, 1] += weight * (here + there + negligible) * value[row, THICKNESS]
             sums[cut, 2] += 1
             for a in range(d + 1):
                 pull[cut, a] += weight * (there - here) * (1 - 2 * index[row, SIDE]) * z[a]

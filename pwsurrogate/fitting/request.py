@@ -35,11 +35,13 @@ class Tolerance:
     relative: float | None
     absolute: Floats | None  # one entry, or one for each output
 
-    def allowed(self, output_range: Floats) -> Floats:
-        """(outputs,) the largest error allowed, in output units."""
-        allowed = np.full(len(output_range), np.inf)
+    def allowed(self, low: Floats, high: Floats) -> Floats:
+        """(outputs,) the largest error allowed, in output units, for outputs with these bounds."""
+        allowed = np.full(len(low), np.inf)
         if self.relative is not None:
-            allowed = self.relative * output_range
+            # A constant has no range to take a share of. It may err by float32's rounding.
+            constant = np.maximum(1e-6 * np.abs(low), 1e-12)
+            allowed = np.where(high > low, self.relative * (high - low), constant)
         return allowed if self.absolute is None else np.minimum(allowed, self.absolute)
 
 

@@ -9,7 +9,7 @@ from pwsurrogate.fitting.batch import Batch, group
 from pwsurrogate.fitting.growth import grow_quickly, split_best
 from pwsurrogate.fitting.leaves import fit_leaves, schedule
 from pwsurrogate.fitting.pool import Pool
-from pwsurrogate.fitting.refine import refine
+from pwsurrogate.fitting.refine import loss_of, refine
 from pwsurrogate.fitting.rules import Rules
 from pwsurrogate.fitting.sketch import Sketch
 from pwsurrogate.fitting.subtrees import ROUNDS, WHOLE, Subproblem, polish, solve_subtrees
@@ -23,8 +23,8 @@ def rework(
     sketch = solve_subtrees(_rework, sketch, sketch.layout().clusters(most), batch, rules, rng, job)
     sketch, loss = refine(sketch, batch, rules, 6 if sketch.n_leaves <= WHOLE else 0, job)
     moved = relocate(sketch, rules.max_leaves, batch, rules, rng, job)
-    moved, moved_loss = refine(polish(moved, batch, rules, rng, job, 12), batch, rules, 0, job)
-    return moved if moved_loss < loss else sketch
+    moved = polish(moved, batch, rules, rng, job, 12)
+    return moved if loss_of(moved, batch, rules, job) < loss else sketch
 
 
 def _rework(problem: Subproblem) -> Sketch:
@@ -46,7 +46,7 @@ def regrow(
     """Grow anew, most often from one of the lower cuts, which thereby becomes the root."""
     cut = slice(0, 0)
     if size > 2 and rng.random() < 0.7:
-        cut = slice(first := rng.integers(1, sketch.n_leaves - 1), first + 1)
+        cut = slice(first := int(rng.integers(1, sketch.n_leaves - 1)), first + 1)
     degree = int(np.median(sketch.degrees))
     start = Sketch.blank(
         sketch.normals[cut].copy(), sketch.offsets[cut].copy(), sketch.n_outputs, degree

@@ -11,7 +11,7 @@ from pwsurrogate.core.job import Job
 from pwsurrogate.core.report import MipReport
 from pwsurrogate.core.tree import Tree
 from pwsurrogate.fitting.adaptive import AdaptiveSearch
-from pwsurrogate.fitting.options import Options
+from pwsurrogate.fitting.options import TRIAL, Options
 from pwsurrogate.fitting.request import Request
 from pwsurrogate.fitting.search import search_samples
 from pwsurrogate.fitting.sketch import Sketch
@@ -31,19 +31,14 @@ class Fitted:
     cut_short: bool = False  # by the clock or by Ctrl-C
     mip: MipReport | None = None
     certificate: Certificate | None = None
+    leaf_penalty: float = 0.0
 
     def miss(self, request: Request) -> float:
         """The largest error over its tolerance; 0 where there is no tolerance."""
         if request.tolerance is None:
             return 0.0
-        allowed = request.tolerance.allowed(self.measurement.output_range)
-        return float(over_tolerance(self.measurement.max_error, allowed).max())
-
-
-def over_tolerance(errors: Floats, allowed: Floats) -> Floats:
-    """errors / allowed, where a constant output is allowed 0 and may well have it."""
-    with np.errstate(divide="ignore"):
-        return np.divide(errors, allowed, out=np.zeros(len(errors)), where=errors > 0)
+        found = self.measurement
+        return float((found.max_error / request.tolerance.allowed(found.low, found.high)).max())
 
 
 def fitting_time(job: Job) -> Job:
@@ -94,15 +89,15 @@ def _fit_adaptively(probe: Probe, request: Request, job: Job) -> Fitted:
     """Search, measure, and put back what the measurement finds over the tolerance."""
     stage = fitting_time(job)
     search = AdaptiveSearch(probe, request.tolerance, AIM, request.options, stage)
-    tree, unused = search.run(stage), 0
+    tree, unused, penalty = search.run(stage), 0, float(request.options.leaf_penalty)
     for attempt in range(8):
         before = probe.n_evaluations
         found = measured(tree, probe, search.known_points(), request, job, attempt)
-        fitted = Fitted(tree, found, before - unused, search.search.cut_short)
+        fitted = Fitted(tree, found, before - unused, search.search.cut_short, leaf_penalty=penalty)
         unused += probe.n_evaluations - before
         if request.tolerance is None or fitted.miss(request) <= 0.995 or stage.expired:
             break
-        over = found.worst_errors > 0.99 * request.tolerance.allowed(found.output_range)
+        over = found.worst_errors > 0.99 * request.tolerance.allowed(found.low, found.high)
         if not search.reaches_goal() or not over.any():
             break
         tree = search.repair(found.worst_points[over.any(axis=1)], stage)
@@ -132,15 +127,16 @@ def fit_rows(u: Floats, y: Floats, request: Request, job: Job) -> Fitted:
     """Fit all the rows. A second fit without a fifth of them shows the error on unseen rows."""
     request = _with_penalty(u, y, request, job)
     held = _fresh(request).permutation(len(u)) < len(u) // HELD_OUT
-    quiet = replace(request, options=replace(request.options, program_file=None))
+    quick = replace(request.options, solver=TRIAL, formulation="strong", program_file=None)
 
     def attempt(aim: float) -> Fitted:
-        stage = job.within(0.65 * job.remaining)
+        stage = job.within((0.8 if request.method == "mip" else 0.55) * job.remaining)
         tree, mip = fit_samples(u, y, request, aim, stage)
         late, residual = mip is None and stage.expired, None
         if held.sum() >= 2 and (~held).sum() >= request.options.min_leaf and not job.interrupted:
             job.show("fitting again without the held-out rows")
-            twin, _ = fit_samples(u[~held], y[~held], quiet, aim, job.within(0.8 * job.remaining))
+            like, stage = replace(request, options=quick), job.within(0.8 * job.remaining)
+            twin, _ = fit_samples(u[~held], y[~held], like, aim, stage)
             residual = y[held] - twin.evaluate(u[held])
         return Fitted(
             tree, measure_on_rows(tree, u, y, residual, _fresh(request), job), len(u), late, mip
@@ -155,7 +151,8 @@ def _tighten(attempt: Callable[[float], Fitted], request: Request, job: Job) -> 
         if not 1 < best.miss(request) < 4 or job.remaining < 3 * job.elapsed:
             break
         best = min(best, attempt(aim), key=lambda fitted: fitted.miss(request))
-    return best
+    penalty = request.options.leaf_penalty
+    return replace(best, leaf_penalty=0.0 if penalty == "auto" else float(penalty))
 
 
 def fit_samples(
@@ -181,9 +178,9 @@ def _scale(y: Floats, request: Request) -> Floats:
     """What each output's error is divided by. An objective or a penalty is in output units."""
     if request.method == "mip" or request.options.leaf_penalty:
         return np.ones(y.shape[1])
-    scale = np.ptp(y, axis=0)
     if request.tolerance is not None:
-        scale = request.tolerance.allowed(scale)
+        return request.tolerance.allowed(y.min(axis=0), y.max(axis=0))
+    scale = np.ptp(y, axis=0)
     return np.where(scale > 0, scale, scale.max() or 1.0)
 
 

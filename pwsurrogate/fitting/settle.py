@@ -9,7 +9,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from pwsurrogate.core.arrays import Floats, Ints
-from pwsurrogate.core.basis import n_terms
 from pwsurrogate.core.job import Job
 from pwsurrogate.fitting.batch import Batch, Groups, group
 from pwsurrogate.fitting.growth import best_cuts, split, splittable
@@ -17,8 +16,8 @@ from pwsurrogate.fitting.leaves import fit_each_output
 from pwsurrogate.fitting.model_pool import THOROUGH
 from pwsurrogate.fitting.pool import Pool
 from pwsurrogate.fitting.rules import Rules
-from pwsurrogate.fitting.sketch import Sketch
-from pwsurrogate.fitting.subtrees import polish_subtree, solve_subtrees
+from pwsurrogate.fitting.sketch import Sketch, terms_by_degree
+from pwsurrogate.fitting.subtrees import Subproblem, polish_subtree, solve_subtrees
 from pwsurrogate.fitting.tolerance import Plateau
 
 # A leaf's label is its stage. One that misses the goal and cannot change is STUCK, and counts up
@@ -34,12 +33,13 @@ def settle(
     pool: Pool,
     goal: float,
     degrees: range,
+    plateau: Plateau,
     rules: Rules,
     rng: np.random.Generator,
     job: Job,
 ) -> Iterator[Sketch]:
     """Work on the leaves that are not DONE, with degrees from `degrees`. Yields fitted sketches."""
-    sketch, plateau = sketch.copy(), Plateau()
+    sketch = sketch.copy()
     errors, tries, flat = np.zeros(sketch.n_leaves), np.zeros(sketch.n_leaves), False
     while (sketch.labels != DONE).any():
         stage = sketch.labels
@@ -130,10 +130,9 @@ def _raise_degrees(
     job: Job,
 ) -> None:
     """Raise the degree of a leaf that misses its aim, if that meets it for less than a cut."""
-    terms = np.array([n_terms(sketch.dimension, p) for p in range(degrees[-1] + 3)])
     for step in (1, 2):
         degree = sketch.degrees + step
-        wanted = terms[np.minimum(degree, len(terms) - 1)]
+        wanted = terms_by_degree(sketch.dimension)[degree]
         cheap = wanted <= 2 * sketch.terms + (sketch.dimension + 1) / sketch.n_outputs + 1
         allowed = (degree <= degrees[-1]) & (groups.counts >= 3 * wanted)
         # The step to the next degree is always tried, since one cut rarely does as much.
@@ -159,7 +158,13 @@ def _split_failing(
     cuts = best_cuts(sketch, batch, groups, leaves, rules, rng, job, effort=1.5)
     sketch = split(sketch, leaves, cuts, np.arange(len(leaves)))
     pairs = sketch.layout().parent[~np.flatnonzero(sketch.labels < 0)[::2]].tolist()
-    sketch = solve_subtrees(polish_subtree, sketch, pairs, batch, rules, rng, job)
+    sketch = solve_subtrees(_place_cut, sketch, pairs, batch, rules, rng, job)
     old = sketch.labels
     sketch.labels = np.where(old >= 0, stages[old], NEW)
     return sketch, old
+
+
+def _place_cut(problem: Subproblem) -> Sketch:
+    moved = polish_subtree(problem)
+    counts = group(moved, problem.batch.u, problem.job).counts
+    return moved if counts.min() >= problem.rules.min_leaf else problem.sketch

@@ -9,7 +9,7 @@ from pwsurrogate.core.errors import SurrogateWarning, ToleranceWarning
 from pwsurrogate.core.job import Job
 from pwsurrogate.core.report import Report
 from pwsurrogate.fitting.request import Request
-from pwsurrogate.fitting.routes import Fitted, over_tolerance
+from pwsurrogate.fitting.routes import Fitted
 from pwsurrogate.fitting.rules import MOST_LEAVES
 
 
@@ -24,7 +24,7 @@ def conclude(
     """`noise` is the model's own rounding error. Warns where the fit fell short."""
     found, allowed, problem = fitted.measurement, None, ""
     if request.tolerance is not None:
-        allowed = request.tolerance.allowed(found.output_range)
+        allowed = request.tolerance.allowed(found.low, found.high)
         problem = _miss(found.max_error, allowed, names, "missed", "an error")
         if not problem and fitted.certificate is not None:
             upper = fitted.certificate.upper
@@ -43,7 +43,7 @@ def conclude(
     return Report(
         max_error=found.max_error,
         rmse=found.rmse,
-        output_range=found.output_range,
+        output_range=found.high - found.low,
         max_jump=found.max_jump,
         met=not problem,
         method=request.method,
@@ -53,11 +53,12 @@ def conclude(
         n_samples=fitted.n_samples,
         evidence=found.evidence,
         stopped=cause,
+        leaf_penalty=fitted.leaf_penalty,
     )
 
 
 def _miss(errors: Floats, allowed: Floats, names: tuple[str, ...], verdict: str, what: str) -> str:
-    o = int(np.argmax(over_tolerance(errors, allowed)))
+    o = int(np.argmax(errors / allowed))
     if errors[o] <= allowed[o]:
         return ""
     return (

@@ -1,12 +1,14 @@
 """The tree while it is being searched for: writable arrays, and edits of its shape."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from pwsurrogate.core.arrays import Floats, Ints
 from pwsurrogate.core.basis import n_terms
 from pwsurrogate.core.jit import kernel
+from pwsurrogate.core.limits import MAX_DEGREE
 from pwsurrogate.core.tree import Tree
 
 _CUT_FIELDS = ("normals", "offsets")
@@ -65,7 +67,7 @@ class Sketch:
 
     @property
     def degree(self) -> int:
-        return int(self.degrees.max())
+        return max(self.degrees.tolist())
 
     @property
     def root(self) -> int:
@@ -74,15 +76,14 @@ class Sketch:
     @property
     def terms(self) -> Ints:
         """(leaves,) coefficients of each leaf's polynomial."""
-        counts = [n_terms(self.dimension, degree) for degree in range(self.degrees.max() + 1)]
-        return np.array(counts, np.int64)[self.degrees]
+        return terms_by_degree(self.dimension)[self.degrees]
 
     @property
     def n_parameters(self) -> int:
         return int(self.terms.sum()) * self.n_outputs + len(self.offsets) * (self.dimension + 1)
 
     def copy(self) -> "Sketch":
-        return Sketch(*(getattr(self, field.name).copy() for field in fields(self)))
+        return Sketch(*[array.copy() for array in vars(self).values()])
 
     def tree(self, scale: Floats | float = 1.0, shift: Floats | float = 0.0) -> Tree:
         """The finished tree, whose outputs are `shift + scale * ` those of the sketch."""
@@ -158,6 +159,11 @@ class Layout:
         found = np.flatnonzero((self.size <= most) & (above > most))
         found = found[np.argsort(self.first[found])]
         return np.where(found >= len(self.size) // 2, found - len(self.size), found).tolist()
+
+
+@cache
+def terms_by_degree(dimension: int) -> Ints:
+    return np.array([n_terms(dimension, degree) for degree in range(MAX_DEGREE + 3)], np.int64)
 
 
 def _widened(coefficients: Floats, terms: int) -> Floats:

@@ -20,13 +20,13 @@ def snap(sketch: Sketch, batch: Batch, rules: Rules, job: Job) -> Sketch:
     """Alternate snapping and refitting while some leaf gains much by it, and the whole loses none.
 
     Once no sample is on the wrong side of a kink, the fits are exact, and then so is the cut.
+    Two cuts may snap to one kink and leave an empty leaf between them.
     """
 
     def fitted(candidate: Sketch) -> tuple[Groups, Fit, float]:
         groups = group(candidate, batch.u, job)
         fit = fit_leaves(candidate, batch, groups, schedule(2, thorough=True), job)
-        loss = float(batch.weights @ fit.errors**rules.power)
-        return groups, fit, loss if groups.counts.min() >= rules.min_leaf else np.inf
+        return groups, fit, float(batch.weights @ fit.errors**rules.power)
 
     if sketch.n_leaves == 1 or not sketch.degrees.any():
         return sketch

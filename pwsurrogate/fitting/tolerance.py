@@ -70,7 +70,7 @@ class Plateau:
     def reached(self, sketch: Sketch, errors: Floats) -> bool:
         if errors.max() < 0.9 * self._error:
             self._error, self._leaves = errors.max(), sketch.n_leaves
-        return sketch.n_leaves > max(16 * self._leaves, 1000)
+        return sketch.n_leaves > max(8 * self._leaves, 1000)
 
 
 def pieces(sketch: Sketch, ratios: Floats) -> Floats:
@@ -99,13 +99,14 @@ def grow_to_goal(
     rng: np.random.Generator,
     job: Job,
     quick: bool = False,
+    plateau: Plateau | None = None,
 ) -> Iterator[Survey]:
     """Ever larger sketches. The last is the one that looks cheapest to settle.
 
     A goal of 0 fills the size. Refinement evens out the errors after each round, so a round splits
     only as many leaves as the whole tree still seems to lack.
     """
-    pace, plateau = QUICK if quick else CAREFUL, Plateau()
+    pace, plateau = QUICK if quick else CAREFUL, plateau or Plateau()
     best, least, effort, stalls = None, np.inf, 0.0, 0
     while True:
         state = survey(sketch, pool, rules, goal, effort, job)
@@ -125,11 +126,13 @@ def grow_to_goal(
         count = int(
             np.ceil(min(count, pace.rate * sketch.n_leaves, rules.room(sketch), len(failing)))
         )
+        # A few stubborn leaves, as around a point where kinks meet, are cheaper to settle alone.
+        stalls += len(failing) <= sketch.n_leaves // 12 and lacking > 0
         next_size = sketch.n_parameters * (1 + count / sketch.n_leaves)
         if (
             count <= 0
             or next_size > 0.96 * least
-            or stalls > 2
+            or stalls > 4
             or plateau.reached(sketch, state.errors)
         ):
             break

@@ -11,10 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pwsurrogate.core.job import Job
-from pwsurrogate.fitting.batch import group
 from pwsurrogate.fitting.growth import grow
-from pwsurrogate.fitting.leaves import fit_leaves, schedule
 from pwsurrogate.fitting.pool import Pool
+from pwsurrogate.fitting.refine import loss_of
 from pwsurrogate.fitting.rules import Rules
 from pwsurrogate.fitting.sketch import Sketch
 from pwsurrogate.fitting.tolerance import Survey, grow_to_goal, pieces
@@ -71,10 +70,10 @@ def _to_size(trial: Trial) -> Outcome:
     sketch, pool, rules, job = trial.start, trial.pool, trial.rules, trial.job
     with suppress(OutOfTime):
         rng = np.random.default_rng(trial.seed)
-        sketch = [sketch, *grow(sketch, pool, rules, rng, job)][-1].copy()
-        batch = pool.draw(sketch, job, 8)
-        fit = fit_leaves(sketch, batch, group(sketch, batch.u, job), schedule(rules.power), job)
-        return Outcome(sketch, float(fit.losses.sum()), sketch.n_leaves)
+        sketch = [sketch, *grow(sketch, pool, rules, rng, job)][-1]
+        return Outcome(
+            sketch, loss_of(sketch, pool.draw(sketch, job, 8), rules, job), sketch.n_leaves
+        )
     return Outcome(sketch, np.inf, np.inf)
 
 

@@ -165,6 +165,7 @@ def notes(s: Piecewise) -> list[tuple[str, str]]:
     remarks = [
         ("Measured on", report.evidence),
         ("Integer program", _program(report.mip) if report.mip else ""),
+        ("Leaf penalty", number(report.leaf_penalty) if report.leaf_penalty else ""),
         ("Stopped", report.stopped),
     ]
     return [(label, printable(text)) for label, text in remarks if text]

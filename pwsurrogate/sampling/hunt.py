@@ -16,9 +16,9 @@ MOST_POINTS = 100_000  # scattered at once
 APART = 0.2  # two starts of one kind are this far apart, in the leaf's frame
 
 
-def fresh_points(dimension: int, rng: np.random.Generator) -> Floats:
-    """Uniform points, enough to show features that a cell's own few hundred would miss."""
-    return rng.uniform(-1, 1, (2 ** min(11 + 3 * dimension, 20), dimension))
+def fresh_count(dimension: int) -> int:
+    """Uniform points enough to show features that a cell's own few hundred would miss."""
+    return 2 ** min(11 + 3 * dimension, 20)
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,10 @@ import numpy as np
 
 from pwsurrogate.core.arrays import Floats, Ints
 from pwsurrogate.core.job import Job
+from pwsurrogate.core.printing import counted
 from pwsurrogate.core.tree import Tree
 from pwsurrogate.sampling.cells import Cells
-from pwsurrogate.sampling.hunt import Hunt, Points, fresh_points
+from pwsurrogate.sampling.hunt import Hunt, Points, fresh_count
 from pwsurrogate.sampling.probe import OutOfTime, Probe
 
 CLIMBERS = 48  # for each output, from the worst points of the whole box
@@ -23,7 +24,8 @@ class Measurement:
     max_error: Floats
     rmse: Floats
     max_jump: Floats
-    output_range: Floats
+    low: Floats  # of the outputs
+    high: Floats
     evidence: str
     worst_points: Floats  # (points, dimension) local maxima of the error
     worst_errors: Floats  # (points, outputs)
@@ -37,7 +39,9 @@ def measure(
     The `known` points and values count towards the largest error, since they are true as well.
     """
     before = probe.n_evaluations
-    u = fresh_points(tree.dimension, rng)[: 2**18 if tree.dimension else 1]
+    count = min(fresh_count(tree.dimension), 2**18) if tree.dimension else 1
+    thrift = probe.affordable(count, job)
+    u = rng.uniform(-1, 1, (max(int(thrift * count), min(count, 256)), tree.dimension))
     y = probe.leading(u, job.within(job.remaining / 3), at_least=16)
     u = np.concatenate([u[: len(y)], known[0]])
     leaf = tree.apply(u)
@@ -53,20 +57,25 @@ def measure(
             worst_first = seeded[
                 np.argsort(-(hunt.errors / scale).max(axis=1)[seeded], kind="stable")
             ]
-            effort = float(np.clip(128 / tree.n_leaves, 0.5 if tree.n_leaves > 500 else 1, 16))
+            effort = float(
+                np.clip(128 * thrift / tree.n_leaves, 0.5 if tree.n_leaves > 500 else 1, 16)
+            )
             peaks.append(hunt.search(worst_first, scale, effort, seen))
             peaks.append(_climb_each_output(hunt, Points.join(peaks)))
         complete = True
     hunted = probe.n_evaluations - before - len(y)
-    evidence = f"{len(y):,} fresh points and a hunt of {hunted:,} more"
+    evidence = counted(len(y), "fresh point") + (
+        f" and a hunt of {hunted:,} more" if hunted else ""
+    )
     found = Points.join(peaks)
     return Measurement(
         hunt.errors,
         hunt.errors.max(axis=0),
         root_mean_square(seen.residual[: len(y)]),
         jumps,
-        probe.high - probe.low,
-        evidence if complete else f"{evidence}, which was cut short",
+        probe.low,
+        probe.high,
+        evidence if complete else f"{evidence}, cut short",
         found.u,
         np.abs(found.residual),
     )
@@ -92,7 +101,8 @@ def measure_on_rows(
         np.maximum(leaf_errors.max(axis=0), np.abs(unseen).max(axis=0)),
         root_mean_square(unseen),
         largest_jumps(tree, Cells.of(tree, seeds), seeded, rng, job),
-        np.ptp(y, axis=0),
+        y.min(axis=0),
+        y.max(axis=0),
         evidence,
         u[:0],
         y[:0],

@@ -27,6 +27,7 @@ class Probe:
         self.high = -self.low
         self.n_evaluations = 0
         self._seconds = 0.0
+        self._jitter = np.zeros(len(self.low))
 
     @property
     def rate(self) -> float:
@@ -36,7 +37,23 @@ class Probe:
     @property
     def noise(self) -> Floats:
         """(outputs,) the rounding error of the model's own arithmetic: no fit gets below it."""
-        return 4 * self.source.epsilon * np.maximum(np.abs(self.low), np.abs(self.high))
+        size = np.maximum(np.abs(self.low), np.abs(self.high))
+        return np.maximum(2 * self.source.epsilon * size, self._jitter)
+
+    def feel_noise(self, u: Floats, y: Floats, job: Job) -> None:
+        """See how the values `y` at `u` change when the inputs move by one rounding step.
+
+        That shows the rounding of inputs far from the origin, and of the layers in between.
+        """
+        box, rng = self.domain, np.random.default_rng(0)
+        step = self.source.epsilon * np.abs(box.from_unit(u))[:, box.free] / box.radius[box.free]
+        moved = self.leading(np.clip(u + step * rng.choice([-1, 1], u.shape), -1, 1), job)
+        if len(moved):
+            self._jitter = np.abs(moved - y[: len(moved)]).max(axis=0)
+
+    def affordable(self, points: int, job: Job) -> float:
+        """The share of this many points that an eighth of the remaining time pays for."""
+        return min(self.rate * job.remaining / 8 / points, 1.0) if self.n_evaluations else 1.0
 
     def __call__(self, u: Floats, job: Job) -> Floats:
         """(n, outputs) values in output units, or OutOfTime."""

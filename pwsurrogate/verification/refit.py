@@ -14,6 +14,7 @@ from pwsurrogate.verification.certify import Prover
 
 PROOF_AIM = 0.9  # of the tolerance: a proof needs room between the error and its bound
 MOST_ROUNDS = 40
+GAP = 0.1
 
 
 def fit_and_prove(probe: Probe, u: Floats | None, request: Request, job: Job) -> Fitted:
@@ -22,12 +23,12 @@ def fit_and_prove(probe: Probe, u: Floats | None, request: Request, job: Job) ->
     prover, stage = Prover(probe.source, probe.domain), fitting_time(job)
     if u is not None or request.method == "exact":  # nothing to refine
         fitted = fit_model(probe, u, request, job.within(0.7 * job.remaining))
-        allowed = request.tolerance.allowed(fitted.measurement.output_range)
-        return replace(fitted, certificate=prover.prove(fitted.tree, allowed, stage)[0])
+        allowed = request.tolerance.allowed(probe.low, probe.high)
+        return replace(fitted, certificate=prover.certify(fitted.tree, GAP, stage, allowed))
     search = AdaptiveSearch(probe, request.tolerance, PROOF_AIM, request.options, stage)
     tree = search.run(stage.within(0.7 * stage.remaining))
     for rounds_left in reversed(range(MOST_ROUNDS)):
-        allowed = request.tolerance.allowed(probe.high - probe.low)
+        allowed = request.tolerance.allowed(probe.low, probe.high)
         certificate, witnesses = prover.prove(tree, allowed, stage)
         proven = bool((certificate.upper <= allowed).all())
         if (
@@ -37,6 +38,9 @@ def fit_and_prove(probe: Probe, u: Floats | None, request: Request, job: Job) ->
         ):
             break
         tree = search.repair(witnesses, stage.within(0.7 * stage.remaining))
+    if proven:  # that proof stopped at the tolerance; a moment more brings it near the true error
+        tight = prover.certify(tree, GAP, stage.within(max(job.elapsed, 5.0)), allowed)
+        certificate = tight if (tight.upper <= allowed).all() else certificate
     u, y = search.known_points()
     worst = probe.domain.to_unit(certificate.witness)
     known = np.vstack([u, worst]), np.vstack([y, probe.leading(worst, job, at_least=len(worst))])

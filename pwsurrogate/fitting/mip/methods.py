@@ -6,12 +6,11 @@ from pwsurrogate.core.errors import InputError, LimitError, SolverError
 from pwsurrogate.core.limits import check_limit
 from pwsurrogate.fitting.mip.problem import Problem
 from pwsurrogate.fitting.mip.regression import program_size
-from pwsurrogate.fitting.options import Options
+from pwsurrogate.fitting.options import TRIAL, Options
 from pwsurrogate.solvers.program import Features
 from pwsurrogate.solvers.solve import check_solver
 
 RECURSIONS = ("dp", "sweep")
-TRIAL = "trial"  # not a user's choice: a quick tree and no long proof, for cross-validation
 
 MAX_LEVELS = 100
 MAX_NONZEROS = 3_000_000

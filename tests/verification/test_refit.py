@@ -1,0 +1,60 @@
+import numpy as np
+import onnxruntime
+import pytest
+from onnx import helper, numpy_helper
+
+import pwsurrogate as pws
+from tests.factories import dense_network
+from tests.functions import true_errors
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def runtime(model):
+    session = onnxruntime.InferenceSession(model.SerializeToString())
+    return lambda x: session.run(None, {"x": x})[0]
+
+
+def with_spike(model, at, width, height):
+    """Adds a pyramid: height · relu(1 − |x − at|₁ / (width / 2))."""
+    graph = model.graph
+    graph.node[-1].output[0] = "smooth"
+    constants = {"at": at, "down": np.full((len(at), 1), -2 * height / width), "top": [height]}
+    graph.initializer.extend(
+        numpy_helper.from_array(np.array(value, float), name) for name, value in constants.items()
+    )
+    steps = [
+        ("Sub", ["x", "at"], "away"),
+        ("Abs", ["away"], "distance"),
+        ("Gemm", ["distance", "down", "top"], "tent"),
+        ("Relu", ["tent"], "spike"),
+        ("Add", ["smooth", "spike"], "y"),
+    ]
+    graph.node.extend(helper.make_node(kind, inputs, [output]) for kind, inputs, output in steps)
+    return model
+
+
+@pytest.mark.parametrize("activation", ["Tanh", "Relu"])
+def test_the_tolerance_is_proven(activation):
+    model = dense_network((2, 12, 12, 2), activation, dtype=np.float64)
+    s = pws.compile(model, [(-2, 2)] * 2, tol=1e-2, certify=True)
+    assert s.report.met
+    assert (true_errors(s, runtime(model))[0] <= s.certificate.upper).all()
+    assert (s.certificate.upper <= s.report.tolerance).all()
+
+
+@pytest.mark.parametrize(("at", "height"), [([0.731], 1.0), ([0.731, -1.2], 1.0), ([0.7, 1.1], 50)])
+def test_a_narrow_spike_is_fitted(at, height):
+    smooth = dense_network((len(at), 8, 1), dtype=np.float64)
+    model = with_spike(smooth, at, width=4e-4, height=height)
+    s = pws.compile(model, [(-2, 2)] * len(at), tol=1e-2, certify=True)
+    x = at + np.random.default_rng(0).uniform(-3e-4, 3e-4, (50_000, len(at)))
+    assert np.abs(s(x) - runtime(model)(x)).max() <= s.certificate.upper[0] <= s.report.tolerance[0]
+
+
+def test_a_cap_leaves_the_tolerance_unproven_and_the_bound_valid():
+    model = dense_network(dtype=np.float64)
+    with pytest.warns(pws.ToleranceWarning, match="cap of 3 leaves"):
+        s = pws.compile(model, [(-2, 2)] * 2, tol=1e-4, max_leaves=3, degree=1, certify=True)
+    assert not s.report.met
+    assert s.report.tolerance < true_errors(s, runtime(model))[0] <= s.certificate.upper
