@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from pwsurrogate.core.arrays import Floats
 from pwsurrogate.core.job import Job
@@ -58,13 +58,17 @@ def search(problem: Problem[F], state: State[F], job: Job) -> Iterator[State[F]]
     The first round always runs, so that even the shortest time limit gives a bound.
     """
     shared = job.share(problem, "the network's operator graph")
-    # BLAS's own threads would compete with the job's.
-    with threadpool_limits(1, user_api="blas"):
+    with _libraries().limit(limits=1, user_api="blas"):  # or its threads compete with the job's
         while len(state.open):
             state = _round(problem, shared, state, job)
             yield state
             if job.expired:
                 return
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 def _round(problem: Problem[F], shared: Shared[Problem[F]], state: State[F], job: Job) -> State[F]:

@@ -138,10 +138,9 @@ class Safety:
         ruling = self._rule(boxes, self._cuts(boxes), margins)
         findings = replace(self._try(ruling, findings), used_surrogate=True)
         sizes = np.abs(self._weights[ruling.condition][:, kept])
-        blame = sum(
-            sizes[:, [o]] * leaves.blame(np.full(len(sizes), o), ruling.live)
-            for o in range(tree.n_outputs)
-        ) + np.zeros((len(sizes), d))
+        blame = np.zeros((len(sizes), d))
+        for output in range(tree.n_outputs):
+            blame += sizes[:, [output]] * leaves.blame(np.full(len(sizes), output), ruling.live)
         coarse = (blame.sum(axis=1) > sizes @ upper / 2) & ruling.boxes.divisible
         return ruling.boxes[coarse].halves(blame[coarse]), ruling.boxes[~coarse], findings
 
