@@ -45,12 +45,10 @@ class AdaptiveSearch:
         """Scale the outputs by their range so far, and begin a search in those units."""
         probe, options = self.probe, self.options
         self._range = probe.high - probe.low
-        noise = probe.noise
-        scale, goal = np.maximum(self._range, noise), None
+        scale, goal = np.maximum(self._range, probe.noise), None
         if self.tolerance is not None:
-            allowed = np.maximum(self.margin * self.tolerance.allowed(probe.low, probe.high), noise)
-            goal = 1 / max(float((self._range / allowed).max()), 1.0)
-            scale = allowed / goal
+            goal = 1 / max(float((self._range / self._aims()).max()), 1.0)
+            scale = self._aims() / goal
         elif options.leaf_penalty:
             scale = np.ones(len(scale))
         stream = SobolStream(peaks.u.shape[1], options.seed)
@@ -81,21 +79,31 @@ class AdaptiveSearch:
         return bool(errors.max(initial=0) <= 1.1 * (self.search.goal or 0.0))
 
     def run(self, job: Job) -> Tree:
+        """Search, and start over where a feature turns up that dwarfs the first look's range."""
         self.search.follow(self._until_range_grows(self.search.stages(job)))
-        return self._again_if_range_grew(job)
+        if job.expired or not self._range_grew():
+            return self._tree(job)
+        self._start(Batch.of(*self.known_points()))
+        return self.run(job)
 
     def repair(self, u: Floats, job: Job) -> Tree:
         """Add points at which the tree is wrong, and settle their leaves again."""
-        y = self.probe.leading(u, job, at_least=len(u))
-        self.pool.add_peaks(self.pool.scaled(u, y))
+        self.pool.add_peaks(self.pool.scaled(u, self.probe.leading(u, job, at_least=len(u))))
+        if self._range_grew():
+            self.search.goal = float((self._aims() / self.pool.scale).min())
         sketch = self.search.best.copy()
         sketch.labels[:] = DONE
         sketch.labels[route(sketch, u, job)] = NEW
-        self.search.follow(self._until_range_grows(self.search.settled(sketch, Plateau(), job)))
-        return self._again_if_range_grew(job)
+        self.search.follow(self.search.settled(sketch, Plateau(), job))
+        return self._tree(job)
+
+    def _aims(self) -> Floats:
+        """(outputs,) the errors to aim at, in output units."""
+        assert self.tolerance is not None
+        allowed = self.tolerance.allowed(self.probe.low, self.probe.high)
+        return np.maximum(self.margin * allowed, self.probe.noise)
 
     def _range_grew(self) -> bool:
-        """Whether a feature has turned up that dwarfs the first look, and so the tolerance."""
         relative = self.tolerance is not None and self.tolerance.relative is not None
         return relative and bool((self.probe.high - self.probe.low > 3 * self._range).any())
 
@@ -104,12 +112,6 @@ class AdaptiveSearch:
             yield sketch
             if self._range_grew():
                 return
-
-    def _again_if_range_grew(self, job: Job) -> Tree:
-        if job.expired or not self._range_grew():
-            return self._tree(job)
-        self._start(Batch.of(*self.known_points()))
-        return self.run(job)
 
 
 def _tamed(sketch: Sketch, low: Floats, high: Floats, rng: np.random.Generator, job: Job) -> Sketch:

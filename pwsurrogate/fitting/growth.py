@@ -54,16 +54,14 @@ def best_cuts(
     return find_cuts(scored, batch, groups, leaves, fewest, rules.oblique, rng, job, effort)
 
 
-def split(sketch: Sketch, leaves: Ints, cuts: Cuts, chosen: Ints) -> Sketch:
-    """Cut leaf `leaves[i]` by row i of `cuts`, for each i in `chosen` where a cut was found."""
+def split_parts(sketch: Sketch, leaves: Ints, cuts: Cuts, chosen: Ints) -> dict[int, Sketch]:
+    """Parts to graft: leaf `leaves[i]` cut by row i of `cuts`, for each chosen i that has a cut."""
     parts = {}
     for i in chosen[cuts.gains[chosen] >= 0].tolist():
-        cut = cuts.normals[i : i + 1], cuts.offsets[i : i + 1]
-        part = parts[~int(leaves[i])] = Sketch.blank(
-            *cut, sketch.n_outputs, sketch.degrees[leaves[i]]
-        )
-        part.emphasis[:] = sketch.emphasis[leaves[i]]
-    return sketch.graft(parts)
+        k, cut = int(leaves[i]), (cuts.normals[i : i + 1], cuts.offsets[i : i + 1])
+        parts[~k] = Sketch.blank(*cut, sketch.n_outputs, sketch.degrees[k])
+        parts[~k].emphasis[:] = sketch.emphasis[k]
+    return parts
 
 
 def splittable(sketch: Sketch, groups: Groups, errors: Floats, rules: Rules) -> np.ndarray:
@@ -89,9 +87,8 @@ def split_best(
     leaves = leaves[np.argsort(-losses[leaves], kind="stable")[: 2 * count + 1]]
     cuts = best_cuts(sketch, batch, groups, leaves, rules, rng, job, effort)
     left = (1 - cuts.gains) ** (rules.power / 2)
-    return split(
-        sketch, leaves, cuts, np.argsort((left - 1) * losses[leaves], kind="stable")[:count]
-    )
+    chosen = np.argsort((left - 1) * losses[leaves], kind="stable")[:count]
+    return sketch.graft(split_parts(sketch, leaves, cuts, chosen))
 
 
 def grow(

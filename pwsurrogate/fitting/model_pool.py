@@ -69,11 +69,15 @@ class ModelPool(Pool):
 
     def _take(self, rows: Ints, job: Job) -> Batch:
         missing = rows[np.isnan(self.samples.y[rows, 0])]
-        self.samples.y[missing] = self._evaluate(self.samples.u[missing], job).y
+        self.samples.y[missing] = self.evaluate(self.samples.u[missing], job).y
         return self.samples.take(rows)
 
-    def _evaluate(self, u: Floats, job: Job) -> Batch:
+    def evaluate(self, u: Floats, job: Job) -> Batch:
         return self.scaled(u, self.probe(u, job))
+
+    def add_inner(self, points: Batch) -> None:
+        """Keep points for cells that the sequence leaves short of samples."""
+        self.inner = Batch.join([self.inner, points])
 
     def cover(self, sketch: Sketch, batch: Batch, groups: Groups, leaves: Ints, job: Job) -> Batch:
         if self.weighted:
@@ -81,7 +85,7 @@ class ModelPool(Pool):
         cells = Cells.of(sketch.tree(), groups.means(batch.u))
         lacking = self.quota(sketch, 1.0) - groups.counts[leaves]
         sparse = lacking > groups.counts[leaves] // 2
-        inner = self._evaluate(
+        inner = self.evaluate(
             cells.scatter(leaves[sparse], lacking[sparse], 0.0, self.rng, job)[0], job
         )
         counts = (
@@ -89,8 +93,8 @@ class ModelPool(Pool):
             if sketch.dimension > 1
             else np.full(len(leaves), 8)
         )
-        rim = self._evaluate(cells.scatter(leaves, counts, 1.0, self.rng, job)[0], job)
-        self.inner = Batch.join([self.inner, inner])
+        rim = self.evaluate(cells.scatter(leaves, counts, 1.0, self.rng, job)[0], job)
+        self.add_inner(inner)
         elsewhere = ~np.isin(route(sketch, self.rim.u, job), leaves, kind="table")
         self.rim = Batch.join([self.rim.take(np.flatnonzero(elsewhere)), rim])
         return Batch.join([batch, inner, rim])

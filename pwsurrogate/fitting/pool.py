@@ -36,7 +36,7 @@ class Pool:
         quota = self.quota(sketch, density)
         for reach in self._reach(quota * sketch.n_leaves):
             groups = group(sketch, self.samples.u[:reach], job)
-            if reach >= len(self.samples) or groups.counts.min() >= quota // 2:
+            if reach >= len(self.samples) or np.mean(groups.counts < quota // 3) < 0.03:
                 break
         rows, leaf = first_of_each(groups, quota)
         batch = self._take(rows, job)

@@ -18,7 +18,9 @@ from pwsurrogate.fitting.sketch import Sketch
 from pwsurrogate.sampling.measure import Measurement, measure, measure_on_rows
 from pwsurrogate.sampling.probe import Probe
 
-AIM = 0.97  # of the tolerance; hunts may pass it by 2%, and the last 1% is for float32 exports
+# Shares of the tolerance: what the leaves aim at, and what a measurement may show. The rest is for
+# peaks that no hunt has found, for float32 exports, and for the room that a proof needs.
+AIM, ACCEPTED = 0.95, 0.98
 TIGHTER = (0.9, 0.65, 0.45)  # aims on fixed points, in turn, since samples understate the maximum
 HELD_OUT = 5  # one row in this many
 
@@ -95,9 +97,9 @@ def _fit_adaptively(probe: Probe, request: Request, job: Job) -> Fitted:
         found = measured(tree, probe, search.known_points(), request, job, attempt)
         fitted = Fitted(tree, found, before - unused, search.search.cut_short, leaf_penalty=penalty)
         unused += probe.n_evaluations - before
-        if request.tolerance is None or fitted.miss(request) <= 0.995 or stage.expired:
+        if request.tolerance is None or fitted.miss(request) <= ACCEPTED or stage.expired:
             break
-        over = found.worst_errors > 0.99 * request.tolerance.allowed(found.low, found.high)
+        over = found.worst_errors > ACCEPTED * request.tolerance.allowed(found.low, found.high)
         if not search.reaches_goal() or not over.any():
             break
         tree = search.repair(found.worst_points[over.any(axis=1)], stage)

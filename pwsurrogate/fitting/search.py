@@ -21,7 +21,7 @@ from pwsurrogate.fitting.options import Options
 from pwsurrogate.fitting.pool import Pool
 from pwsurrogate.fitting.pruning import merge_within
 from pwsurrogate.fitting.rules import Rules
-from pwsurrogate.fitting.settle import NEW, settle
+from pwsurrogate.fitting.settle import NEW, Settling
 from pwsurrogate.fitting.sizing import fill_size
 from pwsurrogate.fitting.sketch import Sketch
 from pwsurrogate.fitting.tolerance import Plateau, grow_to_goal
@@ -92,8 +92,8 @@ class Search:
         yield from self.settled(replace(sketch, labels=np.full(sketch.n_leaves, NEW)), plateau, job)
 
     def settled(self, sketch: Sketch, plateau: Plateau, job: Job) -> Iterator[Sketch]:
-        limits = self.goal or 0.0, self._degrees, plateau, self.rules
-        for fitted in settle(sketch, self.pool, *limits, self.rng, job):
+        limits = self.goal or 0.0, self._degrees, self.rules
+        for fitted in Settling(sketch, self.pool, *limits, self.rng, job).run(plateau):
             job.show(f"hunting for the worst points of {fitted.n_leaves:,} leaves")
             yield fitted
 

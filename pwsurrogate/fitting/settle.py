@@ -4,14 +4,16 @@ A leaf is fitted to its least maximum, hunted, and refitted with what the hunt f
 light hunt and then a thorough one find nothing. One that cannot hold gets a higher degree or a cut.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from pwsurrogate.core.arrays import Floats, Ints
 from pwsurrogate.core.job import Job
 from pwsurrogate.fitting.batch import Batch, Groups, group
-from pwsurrogate.fitting.growth import best_cuts, split, splittable
+from pwsurrogate.fitting.fences import find_fences
+from pwsurrogate.fitting.growth import best_cuts, split_parts, splittable
 from pwsurrogate.fitting.leaves import fit_each_output
 from pwsurrogate.fitting.model_pool import THOROUGH
 from pwsurrogate.fitting.pool import Pool
@@ -20,148 +22,146 @@ from pwsurrogate.fitting.sketch import Sketch, terms_by_degree
 from pwsurrogate.fitting.subtrees import Subproblem, polish_subtree, solve_subtrees
 from pwsurrogate.fitting.tolerance import Plateau
 
-# A leaf's label is its stage. One that misses the goal and cannot change is STUCK, and counts up
-# from there while a few more hunts lower its error.
-NEW, REFIT, HUNTED, DONE, STUCK = -1, 0, 1, 2, 3
-STUCK_HUNTS = 4
+# A leaf's label is its stage. A STUCK one misses the goal and cannot be split; a few more hunts
+# then lower its error.
+NEW, REFIT, STUCK, HUNTED, DONE = range(-1, 4)
+MOST_TRIES, STUCK_TRIES = 40, 5  # hunts that a leaf may fail
 SLACK = 1.02  # a hunt may find this much more than the goal
-DENSITY = 1.5
 
 
-def settle(
-    sketch: Sketch,
-    pool: Pool,
-    goal: float,
-    degrees: range,
-    plateau: Plateau,
-    rules: Rules,
-    rng: np.random.Generator,
-    job: Job,
-) -> Iterator[Sketch]:
-    """Work on the leaves that are not DONE, with degrees from `degrees`. Yields fitted sketches."""
-    sketch = sketch.copy()
-    errors, tries, flat = np.zeros(sketch.n_leaves), np.zeros(sketch.n_leaves), False
-    while (sketch.labels != DONE).any():
-        stage = sketch.labels
-        # A leaf that keeps failing by a hair must show more room, or give way to something larger.
-        aims = goal * np.clip(1.04 - 0.01 * tries, 0.8, 1)
-        leaves = np.flatnonzero((stage != HUNTED) & (stage != DONE))
-        if not len(leaves):
-            leaves = np.flatnonzero(stage == HUNTED)
-            effort = THOROUGH * max(1, min(64 / sketch.n_leaves, 8))
-            found = pool.hunt(sketch, leaves, effort, errors, job)
-            stage[leaves] = np.where(found > SLACK * goal, REFIT, DONE)
-            continue
-        batch = pool.draw(sketch, job, DENSITY + 8 / sketch.n_leaves)
-        if len(new := np.flatnonzero(stage == NEW)):
-            batch = pool.cover(sketch, batch, group(sketch, batch.u, job), new, job)
-        groups = group(sketch, batch.u, job)
-        errors[leaves] = fit_each_output(sketch, batch, groups, rules.final_power, job, leaves)[
+class Settling:
+    """Works on the leaves of a sketch that are not DONE, with degrees from `degrees`."""
+
+    def __init__(
+        self,
+        sketch: Sketch,
+        pool: Pool,
+        goal: float,
+        degrees: range,
+        rules: Rules,
+        rng: np.random.Generator,
+        job: Job,
+    ) -> None:
+        self.sketch, self.pool, self.goal, self.degrees = sketch.copy(), pool, goal, degrees
+        self.rules, self.rng, self.job = rules, rng, job
+        self.errors = np.zeros(sketch.n_leaves)  # on the samples, at the last fit
+        self.tries = np.zeros(sketch.n_leaves)
+
+    def run(self, plateau: Plateau) -> Iterator[Sketch]:
+        """Yields fitted sketches."""
+        flat = False
+        while (self.sketch.labels != DONE).any():
+            if (self.sketch.labels >= HUNTED).all():
+                self._hunt_thoroughly()
+                continue
+            batch, groups = self._draw()
+            leaves = np.flatnonzero(self.sketch.labels < HUNTED)
+            self._fit(leaves, batch, groups)
+            yield self.sketch.copy()
+            flat = flat or plateau.reached(self.sketch, self.errors)
+            failing = leaves[(self.errors > self._aims())[leaves]]
+            self.sketch.labels[failing] = STUCK
+            failing = failing[splittable(self.sketch, groups, self.errors, self.rules)[failing]]
+            failing = failing[np.argsort(-self.errors[failing], kind="stable")]
+            failing = failing[: 0 if flat else max(self.rules.room(self.sketch), 0)]
+            self._hunt(np.setdiff1d(leaves, failing))
+            if len(failing):
+                self._split(failing, batch, groups)
+
+    def _aims(self) -> Floats:
+        """A leaf that keeps failing by a hair must show more room, or give way to a larger one."""
+        return self.goal * np.clip(1.04 - 0.01 * self.tries, 0.8, 1)
+
+    def _edit(self, change: Callable[[Sketch], Sketch]) -> None:
+        """Change the tree's shape. The leaves that stay keep their records."""
+        stages = self.sketch.labels
+        self.sketch = change(replace(self.sketch, labels=np.arange(len(stages))))
+        kept, old = self.sketch.labels >= 0, self.sketch.labels.clip(0)
+        self.sketch.labels = np.where(kept, stages[old], NEW)
+        self.errors, self.tries = kept * self.errors[old], kept * self.tries[old]
+
+    def _draw(self) -> tuple[Batch, Groups]:
+        """Samples that cover the new leaves. A leaf without any goes to its neighbours."""
+        batch = self.pool.draw(self.sketch, self.job, 1.5 + 8 / self.sketch.n_leaves)
+        groups = group(self.sketch, batch.u, self.job)
+        if len(empty := np.flatnonzero(groups.counts == 0)):
+            layout = self.sketch.layout()
+            for parent in layout.parent[~empty]:
+                heirs = self.sketch.labels[layout.leaves_below(parent)]
+                heirs[heirs >= HUNTED] = REFIT
+            self._edit(lambda sketch: sketch.without(empty))
+            groups = group(self.sketch, batch.u, self.job)
+        if len(new := np.flatnonzero(self.sketch.labels == NEW)):
+            batch = self.pool.cover(self.sketch, batch, groups, new, self.job)
+            groups = group(self.sketch, batch.u, self.job)
+        return batch, groups
+
+    def _fit(self, leaves: Ints, batch: Batch, groups: Groups) -> None:
+        """Fit the leaves, each at about the lowest degree that meets its aim."""
+        sketch, power, aims = self.sketch, self.rules.final_power, self._aims()
+        self.errors[leaves] = fit_each_output(sketch, batch, groups, power, self.job, leaves)[
             leaves
         ]
-        _lower_degrees(sketch, batch, groups, new, errors, 0.95 * aims, degrees, rules, job)
-        _raise_degrees(sketch, batch, groups, leaves, errors, aims, degrees, rules, job)
-        yield sketch.copy()
-        flat = flat or plateau.reached(sketch, errors)
-        failing = leaves[(errors[leaves] > aims[leaves]) & (stage[leaves] < STUCK)]
-        stage[failing] = STUCK
-        failing = failing[splittable(sketch, groups, errors, rules)[failing]]
-        failing = failing[np.argsort(-errors[failing], kind="stable")]
-        failing = failing[: 0 if flat else max(rules.room(sketch), 0)]
-        leaves = np.setdiff1d(leaves, failing)
-        if len(leaves):
-            found = pool.hunt(sketch, leaves, max(1, min(16 / sketch.n_leaves, 1.9)), errors, job)
-            holds = found <= SLACK * np.where(stage[leaves] >= STUCK, errors[leaves], goal)
-            stuck = np.where(
-                holds | (stage[leaves] >= STUCK + STUCK_HUNTS), DONE, stage[leaves] + 1
-            )
-            stage[leaves] = np.where(stage[leaves] >= STUCK, stuck, np.where(holds, HUNTED, REFIT))
-            tries[leaves] += ~holds
-        if len(failing):
-            sketch, old = _split_failing(sketch, batch, groups, failing, rules, rng, job)
-            errors, tries = (np.where(old >= 0, values[old], 0) for values in (errors, tries))
+        lower = leaves[((self.errors <= aims) & (sketch.labels == NEW))[leaves]]
+        while len(lower := lower[sketch.degrees[lower] > self.degrees[0]]):
+            lower = self._try_degree(lower, -1, batch, groups)
+        for step in (1, 2):
+            terms = terms_by_degree(sketch.dimension)[sketch.degrees + step]
+            # One degree more is always worth a try, since one cut rarely does as much.
+            cut_costs = 2 * sketch.terms + (sketch.dimension + 1) / sketch.n_outputs + 1
+            worth = (self.errors > aims) & ((terms <= cut_costs) | (step == 1))
+            allowed = (sketch.degrees + step <= self.degrees[-1]) & (groups.counts >= 3 * terms)
+            if len(higher := leaves[(worth & allowed)[leaves]]):
+                self._try_degree(higher, step, batch, groups)
 
+    def _try_degree(self, leaves: Ints, step: int, batch: Batch, groups: Groups) -> Ints:
+        """Change the degree of those of the leaves that then meet their aim, and return them."""
+        trial = self.sketch.copy()
+        trial.set_degrees(leaves, trial.degrees[leaves] + step)
+        errors = fit_each_output(trial, batch, groups, self.rules.final_power, self.job, leaves)
+        leaves = leaves[(errors <= 0.95 * self._aims())[leaves]]
+        self.errors[leaves] = errors[leaves]
+        self.sketch.set_degrees(leaves, trial.degrees[leaves])
+        terms = self.sketch.coefficients.shape[2]
+        self.sketch.coefficients[leaves] = trial.coefficients[leaves, :, :terms]
+        return leaves
 
-def _try_degree(
-    sketch: Sketch, batch: Batch, groups: Groups, leaves: Ints, degree: Ints, rules: Rules, job: Job
-) -> tuple[Sketch, Floats]:
-    trial = sketch.copy()
-    trial.set_degrees(leaves, degree)
-    return trial, fit_each_output(trial, batch, groups, rules.final_power, job, leaves)[leaves]
+    def _hunt(self, leaves: Ints) -> None:
+        if not len(leaves):
+            return
+        effort = float(np.clip(16 / self.sketch.n_leaves, 1, 0.95 * THOROUGH))
+        found = self.pool.hunt(self.sketch, leaves, effort, self.errors, self.job)
+        stuck = self.sketch.labels[leaves] == STUCK
+        holds = found <= SLACK * np.where(stuck, self.errors[leaves], self.goal)
+        self.tries[leaves] += ~holds
+        over = self.tries[leaves] > np.where(stuck, STUCK_TRIES, MOST_TRIES)
+        stage = np.where(holds, HUNTED, REFIT)
+        self.sketch.labels[leaves] = np.where(over | (holds & stuck), DONE, stage)
 
-
-def _adopt(sketch: Sketch, trial: Sketch, leaves: Ints) -> None:
-    sketch.set_degrees(leaves, trial.degrees[leaves])
-    sketch.coefficients[leaves] = trial.coefficients[leaves, :, : sketch.coefficients.shape[2]]
-
-
-def _lower_degrees(
-    sketch: Sketch,
-    batch: Batch,
-    groups: Groups,
-    leaves: Ints,
-    errors: Floats,
-    aims: Floats,
-    degrees: range,
-    rules: Rules,
-    job: Job,
-) -> None:
-    """Give each of these leaves the lowest degree that meets its aim."""
-    leaves = leaves[errors[leaves] <= aims[leaves]]
-    while len(leaves := leaves[sketch.degrees[leaves] > degrees[0]]):
-        trial, worst = _try_degree(
-            sketch, batch, groups, leaves, sketch.degrees[leaves] - 1, rules, job
+    def _hunt_thoroughly(self) -> None:
+        leaves = np.flatnonzero(self.sketch.labels == HUNTED)
+        effort = THOROUGH * float(np.clip(64 / self.sketch.n_leaves, 1, 8))
+        failed = (
+            self.pool.hunt(self.sketch, leaves, effort, self.errors, self.job) > SLACK * self.goal
         )
-        holds = worst <= aims[leaves]
-        leaves = leaves[holds]
-        errors[leaves] = worst[holds]
-        _adopt(sketch, trial, leaves)
+        self.tries[leaves] += failed
+        self.sketch.labels[leaves] = np.where(failed, REFIT, DONE)
 
+    def _split(self, leaves: Ints, batch: Batch, groups: Groups) -> None:
+        """Fence or split these leaves, which come worst first."""
+        sketch, rules, rng, job = self.sketch, self.rules, self.rng, self.job
+        cuts = best_cuts(sketch, batch, groups, leaves, rules, rng, job, effort=1.5)
+        parts = split_parts(sketch, leaves, cuts, np.arange(len(leaves)))
+        parts |= find_fences(sketch, batch, groups, leaves, self.pool, self.goal, rules, job)
+        self.tries[leaves] += 1  # for those that have no cut, and stay
+        sketch.labels[leaves[self.tries[leaves] > MOST_TRIES]] = DONE
 
-def _raise_degrees(
-    sketch: Sketch,
-    batch: Batch,
-    groups: Groups,
-    leaves: Ints,
-    errors: Floats,
-    aims: Floats,
-    degrees: range,
-    rules: Rules,
-    job: Job,
-) -> None:
-    """Raise the degree of a leaf that misses its aim, if that meets it for less than a cut."""
-    for step in (1, 2):
-        degree = sketch.degrees + step
-        wanted = terms_by_degree(sketch.dimension)[degree]
-        cheap = wanted <= 2 * sketch.terms + (sketch.dimension + 1) / sketch.n_outputs + 1
-        allowed = (degree <= degrees[-1]) & (groups.counts >= 3 * wanted)
-        # The step to the next degree is always tried, since one cut rarely does as much.
-        worth = allowed & (cheap | (step == 1)) & (errors > aims)
-        if len(tried := leaves[worth[leaves]]):
-            trial, worst = _try_degree(sketch, batch, groups, tried, degree[tried], rules, job)
-            holds = worst <= 0.95 * aims[tried]
-            errors[tried[holds]] = worst[holds]
-            _adopt(sketch, trial, tried[holds])
+        def cut(sketch: Sketch) -> Sketch:
+            sketch = sketch.graft(parts)
+            pairs = sketch.layout().parent[~np.flatnonzero(sketch.labels == NEW)[::2]].tolist()
+            return solve_subtrees(_place_cut, sketch, pairs, batch, rules, rng, job)
 
-
-def _split_failing(
-    sketch: Sketch,
-    batch: Batch,
-    groups: Groups,
-    leaves: Ints,
-    rules: Rules,
-    rng: np.random.Generator,
-    job: Job,
-) -> tuple[Sketch, Ints]:
-    """The sketch with these leaves split, and each leaf's former index, or -1 if it is new."""
-    stages, sketch.labels = sketch.labels, np.arange(sketch.n_leaves)
-    cuts = best_cuts(sketch, batch, groups, leaves, rules, rng, job, effort=1.5)
-    sketch = split(sketch, leaves, cuts, np.arange(len(leaves)))
-    pairs = sketch.layout().parent[~np.flatnonzero(sketch.labels < 0)[::2]].tolist()
-    sketch = solve_subtrees(_place_cut, sketch, pairs, batch, rules, rng, job)
-    old = sketch.labels
-    sketch.labels = np.where(old >= 0, stages[old], NEW)
-    return sketch, old
+        self._edit(cut)
 
 
 def _place_cut(problem: Subproblem) -> Sketch:

@@ -18,8 +18,8 @@ from pwsurrogate.fitting.sketch import Sketch
 from pwsurrogate.fitting.subtrees import polish
 from pwsurrogate.fitting.trials import run_trials
 
-STARTS = 2
-SUBTREE_SIZES = (24, 12, 6, 16, 8, 4)  # leaves in the subtrees of each round of rebuilding
+STARTS = 4
+SUBTREE_SIZES = (32, 16, 24, 12, 20, 8)  # leaves in the subtrees of each round of rebuilding
 
 
 def fill_size(

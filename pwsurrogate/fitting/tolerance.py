@@ -8,7 +8,8 @@ import numpy as np
 from pwsurrogate.core.arrays import Floats
 from pwsurrogate.core.job import Job
 from pwsurrogate.fitting.batch import Batch, Groups, group
-from pwsurrogate.fitting.growth import best_cuts, split, splittable, tidy
+from pwsurrogate.fitting.fences import find_fences
+from pwsurrogate.fitting.growth import best_cuts, split_parts, splittable, tidy
 from pwsurrogate.fitting.leaves import fit_leaves, schedule
 from pwsurrogate.fitting.pool import Pool
 from pwsurrogate.fitting.rules import Rules
@@ -108,6 +109,7 @@ def grow_to_goal(
     """
     pace, plateau = QUICK if quick else CAREFUL, plateau or Plateau()
     best, least, effort, stalls = None, np.inf, 0.0, 0
+    worst: list[float] = []
     while True:
         state = survey(sketch, pool, rules, goal, effort, job)
         sketch, ratios = state.sketch, state.errors / max(goal, 1e-300)
@@ -140,7 +142,12 @@ def grow_to_goal(
         cuts = best_cuts(
             sketch, state.batch, state.groups, leaves, rules, rng, job, pace.directions
         )
-        sketch = split(level(state), leaves, cuts, np.arange(count))
+        sketch = level(state)
+        parts = split_parts(sketch, leaves, cuts, np.arange(count))
+        worst.append(ratios.max())
+        if len(worst) > 2 and worst[-1] > max(0.7 * worst[-3], 2):  # splitting does not help
+            parts |= find_fences(sketch, state.batch, state.groups, leaves, pool, goal, rules, job)
+        sketch = sketch.graft(parts)
         stalls += sketch.n_leaves <= state.sketch.n_leaves
         batch = pool.draw(sketch, job, 1 + pace.early_density / sketch.n_leaves)
         sketch = polish(sketch, batch, rules, rng, job, pace.rounds)

@@ -30,8 +30,8 @@ class LeafCells:
         return len(self.leaves)
 
     def select(self, kept: Bools | Ints) -> "LeafCells":
-        arrays = self.leaves, self.rows, self.limits, self.steps
-        return LeafCells(self.low, self.high, *(array[kept] for array in arrays))
+        arrays = self.leaves[kept], self.rows[kept], self.limits[kept], self.steps[kept]
+        return LeafCells(self.low, self.high, *arrays)
 
     def shrunk(self, margin: Floats) -> "LeafCells":
         """The points that stay in their cell when moved by up to `margin` (dimension,)."""

@@ -214,6 +214,8 @@ def extremes(
     """Proven `(low, high)`, each of shape (outputs,), or (cells, outputs) for `each_cell`."""
     cell, side, output = np.indices((len(cells), 2, tree.n_outputs)).reshape(3, -1)
     goal = np.arange(len(cell)) if each_cell else side * tree.n_outputs + output
-    bound = LeafSearch(tree, cells, cell, output, 1.0 - 2 * side, goal).run(gap, work).bound
+    bound = (
+        LeafSearch(tree, cells, cell, output, np.where(side, -1.0, 1.0), goal).run(gap, work).bound
+    )
     low, high = bound.reshape(-1, 2, tree.n_outputs).transpose(1, 0, 2)
     return (low, -high) if each_cell else (low[0], -high[0])
