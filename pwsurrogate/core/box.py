@@ -89,8 +89,11 @@ class Box(FrozenArrays):
         """The inverse of `to_unit`. Rounding never takes a point out of the box."""
         x = np.empty((*u.shape[:-1], len(self)))
         x[...] = self.centre
-        x[..., self.free] += u * self.radius[self.free]
-        return np.clip(x, self.low, self.high, out=x)
+        for k, j in enumerate(self.free.tolist()):  # by column, since rows are short
+            x[..., j] = np.clip(
+                self.centre[j] + u[..., k] * self.radius[j], self.low[j], self.high[j]
+            )
+        return x
 
     def rounded_outward(self) -> tuple[Floats, Floats]:
         """The bounds within which a point counts as inside: a bound rounded to float32 does."""

@@ -104,15 +104,11 @@ class ModelPool(Pool):
         if not effort:
             return known
         hunt = Hunt(sketch.tree(self.scale, self.shift), self.probe, self.rng, job)
-        leads = None
-        if effort >= THOROUGH:
-            thrift = self.probe.affordable(count := fresh_count(sketch.dimension), job)
-            effort = max(thrift * effort, 1.0)
-            u = self.rng.uniform(-1, 1, (int(thrift * count), sketch.dimension))
-            leaf = route(sketch, u, job)
-            wanted = np.isin(leaf, leaves, kind="table")
-            leads = hunt.visit(u[wanted], leaf[wanted])
-        peaks = hunt.search(leaves, self.scale, effort, leads)
+        fresh = fresh_count(sketch.dimension) if effort >= THOROUGH else 0
+        if fresh:
+            thrift = self.probe.affordable(fresh, job)
+            effort, fresh = max(thrift * effort, 1.0), int(thrift * fresh)
+        peaks = hunt.search(leaves, self.scale, effort, fresh=fresh)
         peaks = peaks.take((np.abs(peaks.residual) / self.scale).max(axis=1) > above[peaks.leaf])
         self.add_peaks(self.scaled(peaks.u, peaks.y))
         return np.maximum(known, (hunt.errors / self.scale).max(axis=1)[leaves])

@@ -37,8 +37,9 @@ def fill_size(
     if penalty:
         sketch = prune(sketch, pool.draw(sketch, job, 16), penalty, rules, job)
         rules = replace(rules, max_leaves=sketch.n_leaves)
-    for done, most in enumerate(SUBTREE_SIZES):
-        job.show("rebuilding subtrees", 0.5 + 0.5 * done / len(SUBTREE_SIZES))
+    sizes = SUBTREE_SIZES[: None if sketch.n_leaves <= 128 else 3]
+    for done, most in enumerate(sizes):
+        job.show("rebuilding subtrees", 0.5 + 0.5 * done / len(sizes))
         batch = pool.draw(sketch, job, 1.5 + 96 / (sketch.n_leaves + 8))
         yield (sketch := rework(sketch, batch, most, rules, rng, job))
     batch = pool.draw(sketch, job, 4 + 400 / (sketch.n_leaves + 8))

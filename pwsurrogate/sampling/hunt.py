@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pwsurrogate.core.arrays import Floats, Ints
+from pwsurrogate.core.arrays import Bools, Floats, Ints
 from pwsurrogate.core.basis import n_terms
 from pwsurrogate.core.jit import fast_kernel
 from pwsurrogate.core.job import Job
@@ -12,7 +12,7 @@ from pwsurrogate.core.tree import Tree
 from pwsurrogate.sampling.cells import Cells
 from pwsurrogate.sampling.probe import Probe
 
-MOST_POINTS = 100_000  # scattered at once
+FEWEST_POINTS, MOST_POINTS = 5000, 60_000  # scattered in one task
 APART = 0.2  # two starts of one kind are this far apart, in the leaf's frame
 
 
@@ -33,8 +33,9 @@ class Points:
     def __len__(self) -> int:
         return len(self.u)
 
-    def take(self, rows: np.ndarray | slice) -> "Points":
-        return Points(self.u[rows], self.leaf[rows], self.y[rows], self.residual[rows])
+    def take(self, rows: Ints | Bools) -> "Points":
+        rows = np.flatnonzero(rows) if rows.dtype == np.bool_ else rows
+        return Points(*(column.take(rows, 0) for column in vars(self).values()))
 
     @classmethod
     def join(cls, parts: "list[Points]") -> "Points":
@@ -66,44 +67,73 @@ class Hunt:
         return self.record(u, leaf, self.probe(u, self.job))
 
     def search(
-        self, leaves: Ints, scale: Floats, effort: float, leads: Points | None = None
+        self,
+        leaves: Ints,
+        scale: Floats,
+        effort: float,
+        leads: Points | None = None,
+        fresh: int = 0,
     ) -> Points:
-        """Local maxima of |residual| / scale in these leaves. `leads` may serve as starts too."""
-        dimension = self.tree.dimension
-        terms = np.array([n_terms(dimension, p) for p in self.tree.degrees[leaves].tolist()])
-        counts = (effort * (8 * terms + 12 * dimension**2 + 16)).astype(np.int64)
-        peaks = []
-        batches = np.cumsum(counts) // MOST_POINTS
-        for batch in np.unique(batches):
-            part = batches == batch
-            found = self.visit(
-                *self.cells.scatter(leaves[part], counts[part], 0.6, self.rng, self.job)
-            )
-            if leads is not None:
-                found = Points.join([found, leads.take(np.isin(leads.leaf, leaves[part]))])
-            most = np.zeros(self.tree.n_leaves, np.int64)
-            most[leaves[part]] = (terms[part] + 2 * dimension) * min(effort, 1.5) + 2
-            starts = found.take(self._starts(found, scale, most))
-            output = np.argmax(np.abs(starts.residual) / scale, axis=1)
-            rounds = round((3 + 2 * dimension) * min(effort, 2.0) ** 0.5)
-            peaks.append(self.climb(starts, output, rounds, scale))
-        return Points.join(peaks)
+        """Local maxima of |residual| / scale in these leaves, which are taken in order.
 
-    def _starts(self, found: Points, scale: Floats, most: Ints) -> Ints:
+        A climb may also start from one of the `leads`, or of `fresh` uniform points of the box.
+        Groups of leaves are hunted side by side.
+        """
+        dimension = self.tree.dimension
+        terms = np.array([n_terms(dimension, p) for p in range(self.tree.degree + 1)])[
+            self.tree.degrees
+        ]
+        counts = (effort * (8 * terms + 12 * dimension**2 + 16)).astype(np.int64)
+        most = ((terms + 2 * dimension) * min(effort, 1.5) + 2).astype(np.int64)
+        rounds = round((3 + 2 * dimension) * min(effort, 2.0) ** 0.5)
+        u = self.rng.uniform(-1, 1, (fresh, dimension))
+        leaf = np.concatenate(
+            self.job.map(self.tree.apply, np.array_split(u, 1 + fresh // MOST_POINTS))
+        )
+
+        def hunt(task: tuple[Ints, np.random.Generator]) -> Points:
+            part, rng = task
+            inside = np.zeros(self.tree.n_leaves, np.bool_)
+            inside[part] = True
+            found = [self.visit(*self.cells.scatter(part, counts[part], 0.6, rng, self.job))]
+            rows = np.flatnonzero(inside[leaf])
+            found.append(self.visit(u.take(rows, 0), leaf[rows]))
+            if leads is not None:
+                found.append(leads.take(inside[leads.leaf]))
+            starts = self._starts(
+                Points.join([self._high(points, scale) for points in found]), scale, most
+            )
+            output = np.argmax(np.abs(starts.residual) / scale, axis=1)
+            return self.climb(starts, output, rounds, scale, rng)
+
+        points = int(counts[leaves].sum())
+        tasks = max(points // MOST_POINTS + 1, min((points + fresh) // FEWEST_POINTS, 4))
+        parts = np.array_split(leaves, min(tasks, len(leaves)))
+        return Points.join(self.job.map(hunt, zip(parts, self.rng.spawn(len(parts)), strict=True)))
+
+    def _high(self, points: Points, scale: Floats) -> Points:
+        """Those with at least half their leaf's largest error in some output."""
+        bar = 0.5 * (self.errors / scale).max(axis=1)[points.leaf]
+        high = np.zeros(len(points), np.bool_)
+        for residual, unit in zip(points.residual.T, scale, strict=True):
+            high |= np.abs(residual) >= bar * unit
+        return points.take(high)
+
+    def _starts(self, found: Points, scale: Floats, most: Ints) -> Points:
         """The worst points of each leaf, without near twins of a worse one."""
         scaled = found.residual / scale
         output = np.argmax(np.abs(scaled), axis=1)
         value = np.take_along_axis(scaled, output[:, None], axis=1)[:, 0]
-        height = np.abs(value)
-        rows = np.flatnonzero(height >= 0.5 * (self.errors / scale).max(axis=1)[found.leaf])
-        # One key: by leaf, and within a leaf by falling height.
-        rows = rows[np.argsort(found.leaf[rows] + 1 / (2 + height[rows]), kind="stable")]
+        height = np.abs(value) / np.maximum((self.errors / scale).max(axis=1)[found.leaf], 1e-300)
+        rows = np.argsort(found.leaf - height / 2)  # by leaf, and within a leaf by falling height
         chosen = np.zeros(len(rows), np.bool_)
         kinds = 2 * output + (value > 0)
         _thin_out(rows, found.u, found.leaf, kinds, self.cells.radii, most, chosen)
-        return rows[chosen]
+        return found.take(rows[chosen])
 
-    def climb(self, starts: Points, output: Ints, rounds: int, scale: Floats) -> Points:
+    def climb(
+        self, starts: Points, output: Ints, rounds: int, scale: Floats, rng: np.random.Generator
+    ) -> Points:
         """Random ascent of each start's |residual| in its output, with a step that adapts."""
         peaks = starts.take(np.arange(len(starts)))
         dimension = self.tree.dimension
@@ -119,7 +149,7 @@ class Hunt:
             if not len(active):
                 break
             leaf = peaks.leaf[active]
-            steps = self.rng.standard_normal((len(active), tries, dimension))
+            steps = rng.standard_normal((len(active), tries, dimension))
             steps[:, 1] = -steps[:, 0]
             steps *= (stride[active, None] * self.cells.radii[leaf])[:, None]
             steps[:, -1] += heading[active]
@@ -149,7 +179,7 @@ def _raise_errors(leaf: Ints, residual: Floats, errors: Floats) -> None:
 
 @fast_kernel
 def _thin_out(
-    rows: Ints, u: Floats, leaf: Ints, kinds: Ints, radii: Floats, most: Ints, chosen: np.ndarray
+    rows: Ints, u: Floats, leaf: Ints, kinds: Ints, radii: Floats, most: Ints, chosen: Bools
 ) -> None:
     """Mark up to `most[k]` of leaf k's rows, in order, each away from earlier ones of its kind."""
     kept, count = np.empty(len(rows), np.int64), 0

@@ -142,4 +142,6 @@ def _climb_each_output(hunt: Hunt, points: Points) -> Points:
     rows = np.argpartition(-np.abs(points.residual), count - 1, axis=0)[:count]
     scale = np.maximum(hunt.errors.max(axis=0), 1e-300)
     output = np.tile(np.arange(outputs), count)
-    return hunt.climb(points.take(rows.ravel()), output, 12 + 6 * hunt.tree.dimension, scale)
+    return hunt.climb(
+        points.take(rows.ravel()), output, 12 + 6 * hunt.tree.dimension, scale, hunt.rng
+    )

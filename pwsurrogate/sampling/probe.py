@@ -1,5 +1,6 @@
 """A model as a function of unit coordinates, evaluated against the clock."""
 
+import threading
 import time
 
 import numpy as np
@@ -26,7 +27,7 @@ class Probe:
         self.low = np.full(len(source.output_names), np.inf)
         self.high = -self.low
         self.n_evaluations = 0
-        self._seconds = 0.0
+        self._seconds, self._lock = 0.0, threading.Lock()
         self._jitter = np.zeros(len(self.low))
 
     @property
@@ -72,9 +73,11 @@ class Probe:
             rows = slice(done, done + 2 ** int(np.log2(affordable)))
             start = time.monotonic()
             values = y[rows] = self.source(self.domain.from_unit(u[rows]))
-            self._seconds += time.monotonic() - start
-            self.n_evaluations += len(values)
-            self.low = np.minimum(self.low, values.min(axis=0))
-            self.high = np.maximum(self.high, values.max(axis=0))
+            columns = values.T.copy()  # reductions along rows of a few numbers are slow
+            with self._lock:
+                self._seconds += time.monotonic() - start
+                self.n_evaluations += len(values)
+                self.low = np.minimum(self.low, columns.min(axis=1))
+                self.high = np.maximum(self.high, columns.max(axis=1))
             done += len(values)
         return y[:done]
