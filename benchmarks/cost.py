@@ -51,7 +51,9 @@ def main() -> None:
     cases += [("peaks_tanh", {"max_leaves": size, "degree": 1}) for size in (64, 640)]
     by_case = []
     for name, options in cases:
-        one, two = (seconds(networks[name], threads=n, **options) for n in (1, 2))
+        one, two = (
+            min(seconds(networks[name], threads=n, **options) for _ in range(3)) for n in (1, 2)
+        )
         call = ", ".join(f"{key}={value}" for key, value in options.items())
         result = f"{one / two:.2f}× ({one:.1f} s, {two:.1f} s)"
         rows.append([f"two threads over one, `{name}`, `{call}`", result, "1.6×"])
