@@ -23,7 +23,7 @@ from pwsurrogate.core.outside import (
     inside_bounds,
     outside_error,
 )
-from pwsurrogate.core.points import as_points
+from pwsurrogate.core.points import as_numbers, as_points
 from pwsurrogate.core.routing import grid_routing, plain_routing
 from pwsurrogate.core.tree import Tree
 
@@ -33,7 +33,9 @@ WARM_UP_POINTS = 20_000  # the specialised kernel is compiled once a surrogate h
 POINTS_PER_THREAD = 100_000
 JACOBIAN_VALUES = 2**21  # coefficients that are gathered at once
 
-_FLOAT64, _FLOAT32 = np.dtype(np.float64), np.dtype(np.float32)
+_FLOAT64 = np.dtype(np.float64)
+_FLOATS = (_FLOAT64, np.dtype(np.float32))
+_UNSEEN = (None, None, None)
 
 
 class Evaluator:
@@ -48,25 +50,22 @@ class Evaluator:
         steps = recurrence(tree.dimension, tree.degree)
         self._table = pack(list(self._frames.values()), plain_routing(tree), steps, leaves)
         self._leaves = self._table[-LANES - leaves.size : -LANES].reshape(leaves.shape)
-        self._general = point_kernel()
+        self._general = point_kernel(_FLOAT64, 1)
+        self._one_point: dict[tuple[int, ...], tuple[Any, ...]] = {}  # by the shape of x
         self._points_seen = 0
 
     def values(self, x: Any, outside: str = "raise", threads: int | None = None) -> Floats:
         """(n, inputs) to (n, outputs); one point to (outputs,)."""
         # One point costs little but Python's overhead, so it skips all that it can. Inside the
         # domain all modes agree; a point outside takes the long way, which knows what to say.
+        if (type(x) is list or type(x) is tuple) and len(x) <= self._inputs:
+            x = as_numbers(x)
         if type(x) is ndarray and outside in MODES and (threads is None or threads == 1):
-            point, kernel = x, self._general
-            if x.ndim == 2 and len(x) == 1:
-                point = x[0]
-            if point.ndim == 1 and len(point) == self._inputs:
-                if point.dtype is _FLOAT32:
-                    point = point.astype(_FLOAT64)
-                y = empty(self._outputs)
-                if point.dtype is _FLOAT64 and not kernel(point, self._table, 0, y):
-                    return y if x.ndim == 1 else y[None]
-        elif type(x) in (list, tuple) and len(x) == self._inputs and {*map(type, x)} == {float}:
-            return self.values(np.array(x), outside, threads)
+            dtype, kernel, shape = self._one_point.get(x.shape, _UNSEEN)
+            if x.dtype is not dtype:
+                dtype, kernel, shape = self._prepare_one_point(x)
+            if kernel is not None and not kernel(x, self._table, 0, y := empty(shape)):
+                return y
         check_outside(outside)
         points, single = as_points(x, self._domain)
         y = self._batch(points, outside, threads)
@@ -93,6 +92,14 @@ class Evaluator:
             slopes = np.where(((points < low) | (points > high))[:, None], 0.0, slopes)
         slopes[~accepted] = np.nan
         return slopes[0] if single else slopes
+
+    def _prepare_one_point(self, x: Any) -> tuple[Any, ...]:
+        """Where `x` is one point of floats: its dtype, its kernel, and the shape of the result."""
+        if x.shape not in ((self._inputs,), (1, self._inputs)) or x.dtype not in _FLOATS:
+            return _UNSEEN
+        entry = x.dtype, point_kernel(x.dtype, x.ndim), (*x.shape[:-1], self._outputs)
+        self._one_point[x.shape] = entry
+        return entry
 
     def _admit(self, points: Floats, outside: str) -> tuple[Floats, Bools]:
         """Unit coordinates by the rules of `outside`, and which points are accepted."""

@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import config, extending, types
+from numba import config, extending, from_dtype, types
 from numba.core import cgutils
 
 from pwsurrogate.core.arrays import Floats, Ints
@@ -96,18 +96,18 @@ def pack(frames: list[Floats], routing: Routing, steps: Ints, leaves: Floats) ->
 
 
 def _evaluate_points(x: Any, table: Any, mode: int, y: Any) -> int:
-    """Write the values at the flat points `x` to the flat `y`. Count the points not accepted."""
+    """Write the values at the points `x` to `y`, row by row. Count the points not accepted."""
     whole = table.view(np.int64)
     inputs, dimension, terms, outputs, n_leaves = whole[0], whole[1], whole[2], whole[3], whole[4]
     frame, nodes, steps, leaves = whole[5], whole[6], whole[7], whole[8]
     frame += mode * inputs * FRAME_WIDTH
     work = _scratch()
     rejected = 0
-    for i in range(len(x) // inputs):
+    for i in range(x.size // inputs):
         accepted = True
         for j in range(inputs):
             row = frame + j * FRAME_WIDTH
-            value = x[i * inputs + int(table[row + COLUMN])]
+            value = np.float64(x.flat[i * inputs + int(table[row + COLUMN])])
             accepted &= table[row + LOW] <= value <= table[row + HIGH]
             if j < dimension:
                 work[j] = (value - table[row + CENTRE]) / table[row + RADIUS]
@@ -130,15 +130,18 @@ def _evaluate_points(x: Any, table: Any, mode: int, y: Any) -> int:
             for t in range(terms - 1, 0, -1):
                 into, j = dimension + whole[index(steps + 2 * t)], whole[index(steps + 2 * t + 1)]
                 work[into] = _multiply_add(work[dimension + t], work[j], work[into])
-            y[i * outputs + o] = work[dimension] if accepted else np.nan
+            y.flat[i * outputs + o] = work[dimension] if accepted else np.nan
     return rejected
 
 
 @cache
-def point_kernel() -> Callable[..., int]:
-    """The kernel for any tree, one point after another, down a plain routing."""
-    x, table = types.Array(types.float64, 1, "A", readonly=True), _array(types.float64, 1)
-    y = _array(types.float64, 1, readonly=False)
+def point_kernel(dtype: np.dtype[Any], ndim: int) -> Callable[..., int]:
+    """The kernel for any tree, one point after another, down a plain routing.
+
+    `x` has this dtype, and both `x` and `y` have so many axes.
+    """
+    x, table = types.Array(from_dtype(dtype), ndim, "A", readonly=True), _array(types.float64, 1)
+    y = _array(types.float64, ndim, readonly=False)
     # Reference counts and letting go of the GIL would cost more than one point's arithmetic.
     return _compiled(_evaluate_points, x, table, types.int64, y, _nrt=False, nogil=False)
 

@@ -15,7 +15,7 @@ def as_points(x: Any, domain: Box) -> tuple[Floats, bool]:
     For a domain of one input, a number is one point and a longer vector is a batch.
     """
     inputs = len(domain)
-    points = _numbers(_in_domain_order(x, domain))
+    points = as_numbers(_in_domain_order(x, domain))
     single = points.ndim <= 1 and points.size == inputs
     if single or (points.ndim == 1 and (inputs == 1 or not points.size)):
         points = points.reshape(-1, inputs)
@@ -27,7 +27,7 @@ def as_points(x: Any, domain: Box) -> tuple[Floats, bool]:
     return np.require(points, requirements=["C", "A"]), single
 
 
-def _numbers(x: Any) -> Floats:
+def as_numbers(x: Any) -> Floats:
     try:
         values = np.asarray(x)
         if x is None or values.dtype.kind not in "biufO":
@@ -41,7 +41,7 @@ def _numbers(x: Any) -> Floats:
 def _in_domain_order(x: Any, domain: Box) -> Any:
     """Pick the inputs by name from a frame, a row of one, or a dict. Else leave `x` as it is."""
     if isinstance(x, dict):
-        columns = [_numbers(x[key]) for key in _matching(list(x), domain.labels)]
+        columns = [as_numbers(x[key]) for key in _matching(list(x), domain.labels)]
         try:
             return np.stack(np.broadcast_arrays(*columns), axis=-1)
         except ValueError as error:

@@ -87,6 +87,20 @@ def test_points_outside(prepare):
         assert np.flatnonzero(s.apply(x, outside=outside) < 0).tolist() == blank
 
 
+@pytest.mark.parametrize("dtype", ["float64", "float32", "float16", "int64", ">f8"])
+def test_one_point_in_any_form_gives_the_bits_of_a_batch(dtype):
+    s = random_surrogate([(5, 5), (-3, 3), (0, 2)], leaves=30, degree=3, outputs=2)
+    x = np.asfortranarray(random_points(s.domain, 20).astype(dtype))  # rows with gaps
+    wanted = s(x.astype(np.float64))
+    for k, point in enumerate(x):
+        for form in (point, point.astype(np.float64), point.tolist(), tuple(point)):
+            np.testing.assert_array_equal(s(form), wanted[k], strict=True)
+        for form in (x[k : k + 1], [point.tolist()]):
+            np.testing.assert_array_equal(s(form), wanted[k : k + 1], strict=True)
+    with pytest.raises(pws.DomainError):
+        s(np.array([[5, 4, 1]], dtype))
+
+
 def test_one_point_outside_names_its_input():
     s = random_surrogate({"speed": (0, 30), "mass": (1, 2)})
     with pytest.raises(pws.DomainError, match=r"'mass' is 2.5, outside the domain's \[1.0, 2.0\]"):
