@@ -110,6 +110,13 @@ def _attended(g, h):
     return g.dense(g("Flatten", g("MatMul", matrix, g("Transpose", matrix, perm=[0, 2, 1]))), 9, 12)
 
 
+def _contracted(g, h):
+    matrix = g("Reshape", g("Tanh", h), [-1, 3, 4])
+    mixed = g("Einsum", g.random(3, 4), matrix, equation="kj,...ij")
+    pairs = g("Einsum", mixed, matrix, g.random(4, 4) / 3, equation="nii, nkj, jl -> nlk")
+    return g("Flatten", pairs)
+
+
 def _erf_gelu(g, h):
     return g("Mul", g("Mul", h, g("Add", g("Erf", g("Div", h, np.sqrt(2))), 1.0)), 0.5)
 
@@ -162,6 +169,18 @@ BLOCKS = {
     "conv": _on_image("Conv", (3, 2, 2, 2), (3,), pads=[1, 0, 1, 1], strides=[2, 1]),
     "conv_groups": _on_image("Conv", (4, 1, 2), shape=(2, 6), group=2, dilations=[2]),
     "conv_same": _on_image("Conv", (2, 2, 2, 2), auto_pad="SAME_LOWER"),
+    "conv_transposed": _on_image(
+        "ConvTranspose",
+        (2, 3, 2, 3),
+        (3,),
+        pads=[1, 0, 0, 1],
+        strides=[2, 3],
+        output_padding=[1, 0],
+    ),
+    "conv_transposed_groups": _on_image(
+        "ConvTranspose", (4, 3, 2), shape=(4, 3), group=2, dilations=[2]
+    ),
+    "einsum": _contracted,
     "max_pool": _on_image("MaxPool", kernel_shape=[2, 2], pads=[1, 0, 0, 1]),
     "max_pool_ceil": _on_image("MaxPool", shape=(2, 6), kernel_shape=[3], strides=[2], ceil_mode=1),
     "average_pool": _on_image("AveragePool", kernel_shape=[2, 2], pads=[1, 0, 0, 1]),

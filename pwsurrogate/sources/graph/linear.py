@@ -1,12 +1,14 @@
 """Operators that move entries, or sum them over axes and windows."""
 
+import functools
 from collections.abc import Callable, Sequence
 from itertools import product
+from string import ascii_letters
 
 import numpy as np
 from onnx import TensorProto
 
-from pwsurrogate.core.arrays import Bools, Ints
+from pwsurrogate.core.arrays import Bools, Floats, Ints
 from pwsurrogate.sources.graph.affine import Affine, Tensor, lift, pool, weighted_sum
 from pwsurrogate.sources.graph.call import Call, UnsupportedError
 from pwsurrogate.sources.graph.tape import Tape
@@ -89,6 +91,32 @@ def gemm(call: Call) -> Affine:
         a = _arranged(a, lambda entries: entries.reshape(len(entries), -1))
     bias = lift(call.operand(2, 0.0)).times(call.attribute("beta", 1.0))
     return matmul(call.tape, a, b).times(call.attribute("alpha", 1.0)) + bias
+
+
+def einsum(call: Call) -> Affine:
+    """Spread each operand over all the labels, multiply, and sum those that the result lacks."""
+    equation = call.attribute("equation").replace(" ", "")
+    operands, arrow, result = equation.replace("...", ".").partition("->")
+    terms = operands.split(",")
+    spare = [len(x.shape) - len(term) + 1 for x, term in zip(call.inputs, terms, strict=True)]
+    unnamed = "".join(sorted(set(ascii_letters) - set(equation)))[: max(spare) * ("." in operands)]
+    if not arrow:
+        result = "." + "".join(
+            sorted(k for k in operands if k.isalpha() and operands.count(k) == 1)
+        )
+    result = result.replace(".", unnamed)
+    labels = result + "".join(sorted(set(filter(str.isalpha, operands)) - set(result)))
+    factors = []
+    for x, term, count in zip(call.inputs, terms, spare, strict=True):
+        own = term.replace(".", unnamed[len(unnamed) - count :])
+        factors.append(_arranged(x, functools.partial(_spread, own, labels)))
+    products = lift(functools.reduce(call.tape.multiply, factors))
+    return weighted_sum(products.at(products.index.reshape(*products.shape[: len(result)], -1)), 1)
+
+
+def _spread(own: str, labels: str, entries: Ints) -> Ints:
+    ordered = np.einsum(f"{own}->{''.join(k for k in labels if k in own)}", entries)
+    return np.expand_dims(ordered, [axis for axis, k in enumerate(labels) if k not in own])
 
 
 def linear_regressor(call: Call) -> Affine:
@@ -188,14 +216,42 @@ def convolve(call: Call) -> Affine:
     weights, groups = call.constant(1), call.attribute("group", 1)
     (x,) = pool([call.x])
     flat, inside, _ = _windows(call, weights.shape[2:])
-    batch, shape = x.shape[0], flat.shape[:-1]
+    filters = weights.reshape(groups, -1, weights.shape[1], flat.shape[-1])
+    return _filtered(call, x, flat, inside, filters, flat.shape[:-1])
+
+
+def _filtered(
+    call: Call, x: Affine, flat: Ints, inside: Bools, filters: Floats, shape: Sequence[int]
+) -> Affine:
+    """The windows of a pooled `x` times (groups, filters, channels, taps), plus the bias."""
+    batch, (groups, count, channels, length) = x.shape[0], filters.shape
     taps = np.where(inside, x.index.reshape(*x.shape[:2], -1)[:, :, flat], 0)
     # To (batch, group, filter, position, channel and tap).
-    taps = taps.reshape(batch, groups, weights.shape[1], -1, flat.shape[-1]).swapaxes(2, 3)
-    taps = taps.reshape(batch, groups, 1, -1, weights[0].size)
-    sums = weighted_sum(x.at(taps), weights.reshape(groups, -1, 1, weights[0].size))
-    sums = sums.at(sums.index.reshape(batch, len(weights), *shape))
+    taps = taps.reshape(batch, groups, channels, -1, length).swapaxes(2, 3)
+    taps = taps.reshape(batch, groups, 1, -1, channels * length)
+    sums = weighted_sum(x.at(taps), filters.reshape(groups, count, 1, -1))
+    sums = sums.at(sums.index.reshape(batch, groups * count, *shape))
     return sums + _by_channel(call.constant(2, np.zeros(1)), sums)
+
+
+def convolve_transposed(call: Call) -> Affine:
+    """Each result gathers the entries that a tap carries to its position."""
+    if call.attribute("auto_pad", "NOTSET").startswith("SAME") or call.attribute("output_shape"):
+        raise UnsupportedError("its padding is not given as numbers")
+    weights, groups = call.constant(1), call.attribute("group", 1)
+    (x,) = pool([call.x])
+    channels, sizes, kernel = x.shape[1], x.shape[2:], weights.shape[2:]
+    rank = len(sizes)
+    before, after = np.reshape(call.attribute("pads", [0] * 2 * rank), (2, rank))
+    strides, dilations = (call.attribute(name, [1] * rank) for name in ("strides", "dilations"))
+    offsets = np.array(list(np.ndindex(kernel))) * dilations
+    ends = np.subtract(sizes, 1) * strides + offsets[-1] + call.attribute("output_padding", 0)
+    shape = tuple(ends + 1 - before - after)
+    spots, rest = np.divmod(np.array(list(np.ndindex(shape)))[:, None] + before - offsets, strides)
+    inside = ((rest == 0) & (spots >= 0) & (spots < sizes)).all(axis=-1)
+    flat = np.ravel_multi_index(tuple(np.moveaxis(spots, -1, 0)), sizes, mode="clip")
+    filters = weights.reshape(groups, channels // groups, -1, len(offsets)).swapaxes(1, 2)
+    return _filtered(call, x, flat, inside, filters, shape)
 
 
 def pooling(call: Call) -> Affine:
@@ -219,8 +275,10 @@ LINEAR: dict[str, Callable[[Call], Tensor]] = {
     "CastLike": cast_like,
     "Concat": lambda call: rearrange(call, range(len(call.inputs))),
     "Conv": convolve,
+    "ConvTranspose": convolve_transposed,
     "CumSum": cumulative_sum,
     "Dropout": dropout,
+    "Einsum": einsum,
     "Gemm": gemm,
     "GlobalAveragePool": lambda call: _reduce(call, "Mean", range(2, len(call.x.shape))),
     "GlobalMaxPool": lambda call: _reduce(call, "Max", range(2, len(call.x.shape))),
