@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from typing import Any
+from unittest.mock import patch
 
 import onnx
 import torch
@@ -17,6 +18,7 @@ from pwsurrogate.core.extras import require
 from pwsurrogate.sources.from_torch.archive import module_of_program
 from pwsurrogate.sources.from_torch.copies import copy_module
 from pwsurrogate.sources.from_torch.engine import Call
+from pwsurrogate.sources.from_torch.symbolics import exact_translations
 from pwsurrogate.sources.network import describe
 from pwsurrogate.sources.tensors import Tensor
 
@@ -60,7 +62,10 @@ def export_graph(
 def _export(module: torch.nn.Module, call: Call, arguments: _Arguments) -> onnx.ModelProto:
     """The tracer comes first: it is quick, and keeps the digits of Python's constants."""
     if isinstance(module, torch.jit.ScriptModule):
-        return _traced(module, arguments)
+        model = _traced(module, arguments)
+        for node in model.graph.node:
+            node.ClearField("name")  # a script's differ from one export to the next
+        return model
     with suppress(Exception):
         return _traced(_Flat(copy_module(module), call), arguments)
     # The tracer takes any use of a size for a branch. torch.export tells the two apart.
@@ -77,7 +82,10 @@ def _traced(module: torch.nn.Module, arguments: _Arguments) -> onnx.ModelProto:
     """Fails where the tracer warns that it may have missed a branch."""
     stream: Any = io.BytesIO()
     names = [f"argument{k}" for k in range(len(arguments))]
-    with warnings.catch_warnings(action="error", category=torch.jit.TracerWarning):
+    with (
+        warnings.catch_warnings(action="error", category=torch.jit.TracerWarning),
+        exact_translations(OPSET, any(x.dtype == torch.float64 for x in arguments)),
+    ):
         torch.onnx.export(
             module,
             tuple(argument.clone() for argument in arguments),
@@ -97,7 +105,7 @@ def _traced(module: torch.nn.Module, arguments: _Arguments) -> onnx.ModelProto:
 
 
 def _canonical(model: onnx.ModelProto) -> onnx.ModelProto:
-    """Without the exporter's notes and names, which hold paths, counters and versions."""
+    """Without the exporter's notes and tensor names, which hold paths, counters and versions."""
     names = {"": ""}
 
     def renamed(name: str) -> str:
@@ -108,7 +116,7 @@ def _canonical(model: onnx.ModelProto) -> onnx.ModelProto:
             message.input[:] = map(renamed, list(message.input))
             message.output[:] = map(renamed, list(message.output))
         if isinstance(message, onnx.NodeProto):
-            message.ClearField("name")
+            message.name = message.name.removeprefix("/module")  # the attribute of `_Flat`
         elif isinstance(message, onnx.ValueInfoProto | onnx.TensorProto):
             message.name = renamed(message.name)
         for field, value in message.ListFields():
@@ -131,6 +139,8 @@ def _quiet() -> Iterator[None]:
             warnings.catch_warnings(action="ignore"),
             redirect_stdout(io.StringIO()),
             redirect_stderr(io.StringIO()),
+            # A failed trace is printed from C++, past sys.stdout, and no setting stops that.
+            patch.object(torch._C, "_jit_onnx_log", create=True),
         ):
             yield
     finally:

@@ -178,6 +178,33 @@ def test_torch(route, tmp_path):
     np.testing.assert_allclose(network(POINTS), expected, atol=1e-5)
 
 
+def between_layers(*middle):
+    torch.manual_seed(0)
+    return torch.nn.Sequential(torch.nn.Linear(2, 6), *middle, torch.nn.Linear(6, 1))
+
+
+@pytest.mark.parametrize("exported", [False, True])
+@pytest.mark.parametrize(
+    "activation", [torch.nn.LeakyReLU(0.2, inplace=True), torch.nn.Softplus(3.3, threshold=2)]
+)
+def test_constants_that_torchs_exporter_rounds_or_drops_are_kept(activation, exported):
+    module, x = between_layers(activation).double(), torch.tensor(POINTS)
+    network = read(torch.export.export(module, (x,)) if exported else module)
+    np.testing.assert_allclose(network(POINTS), module(x).detach(), rtol=0, atol=1e-14)
+
+
+def test_an_unsupported_layer_of_a_module_is_named():
+    with pytest.raises(ModelError, match=r"Softmax at node '[^']*1/Softmax'"):
+        read(between_layers(torch.nn.Softmax(1)))
+
+
+def test_an_exporter_that_gives_way_to_the_next_prints_nothing(capfd):
+    module = between_layers(torch.nn.utils.parametrizations.spectral_norm(torch.nn.Linear(6, 6)))
+    expected = module.eval()(torch.tensor(POINTS).float()).detach()
+    np.testing.assert_allclose(read(module)(POINTS), expected, atol=1e-6)
+    assert capfd.readouterr() == ("", "")
+
+
 def test_a_graph_that_differs_from_the_runtime_is_refused():
     source = open_source(dense_network(), BOX)
     other = dense_network()
