@@ -26,9 +26,7 @@ class DomainError(ValueError):
 
 def predict(x):
     """(n, $inputs) points to (n, $outputs) values; one point ($inputs,) to ($outputs,)."""
-    if set(INPUTS) <= set(getattr(x, "columns", ())):  # a data frame, by name
-        x = x[INPUTS]
-    x = np.asarray(x, dtype=np.float64)
+    x = np.asarray($points, dtype=np.float64)
     if x.ndim < 2 and x.size == len(INPUTS):
         return predict(x.reshape(1, -1))[0]
     if x.ndim == 1 and (len(INPUTS) == 1 or x.size == 0):
@@ -45,7 +43,7 @@ $admit
             y[first : first + BATCH] = polynomial(find_leaf(part), part)
     y[~accepted] = np.nan
     return y
-
+$by_name
 
 def find_leaf(u):
     """Walk down from the root, one level at a time. A node k < 0 is leaf ~k."""
@@ -74,6 +72,26 @@ BATCH = $batch  # points at a time, which bounds the memory
 
 $tables
 ''')
+
+BY_NAME = '''
+
+def by_name(x):
+    """A data frame's columns in the order of INPUTS. Letter case and padding may differ."""
+    keys = list(getattr(x, "columns", ()))
+    if not any(isinstance(key, str) or str(key) in INPUTS for key in keys):
+        return x
+    chosen = []
+    for name in INPUTS:
+        found = [key for key in keys if str(key) == name] or [
+            key
+            for key in keys
+            if str(key) not in INPUTS and str(key).strip().casefold() == name.strip().casefold()
+        ]
+        if len(found) != 1 or found[0] in chosen:
+            raise ValueError(f"x needs exactly one column named {name!r}, but has {keys}")
+        chosen += found
+    return x[chosen]
+'''
 
 ADMIT = {
     "raise": """\
@@ -121,6 +139,8 @@ def write_numpy(s: Piecewise, path: PathLike, *, outside: str = "raise") -> None
         inputs=s.n_inputs,
         outputs=s.n_outputs,
         admit=textwrap.indent(ADMIT[outside], "    "),
+        points="x" if domain.names is None else "by_name(x)",
+        by_name="" if domain.names is None else BY_NAME,
         root=tree.root,
         degree=tree.degree,
         input_names=repr(list(domain.labels)),

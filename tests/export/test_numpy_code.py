@@ -33,3 +33,18 @@ def test_predict_takes_the_shapes_that_the_surrogate_takes(tmp_path):
         predict([[0.1, 0.2]])
     with pytest.raises(ValueError, match=r"'x0' is 2.0 in row 1"):
         predict([0.5, 2])
+
+
+def test_a_frame_is_read_as_the_surrogate_reads_it(tmp_path):
+    x = np.array([[0.1, 0.9], [0.3, 0.4]])
+    for domain in ([(0, 1), (0, 1)], {"speed": (0, 1), "mass": (0, 1)}):
+        s = random_surrogate(domain)
+        s.to_numpy(tmp_path / "s.py")
+        predict = runpy.run_path(tmp_path / "s.py")["predict"]
+        for columns in (None, ["Mass ", "SPEED"], ["x1", "x0"], ["speed", "weight"]):
+            frame = pd.DataFrame(x, columns=columns)
+            if s.domain.names and columns in (["x1", "x0"], ["speed", "weight"]):
+                with pytest.raises(ValueError, match="exactly one column named"):
+                    predict(frame)
+            else:
+                np.testing.assert_allclose(predict(frame), s(frame))
