@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from math import prod
 from pathlib import Path
 from tokenize import TokenError
 from typing import Any
@@ -71,20 +72,27 @@ def read_sheet(
     path: PathLike, dialect: Dialect | None = None, expected: Sequence[str] = ()
 ) -> Sheet:
     """The columns of a .npy file, or else of a text table."""
-    if Path(path).suffix.lower() != ".npy":
-        return read_csv(path, dialect or Dialect(), expected)
+    if _is_npy(path):
+        return sheet_of(_read_npy(path), str(path))
+    return read_csv(path, dialect or Dialect(), expected)
+
+
+def _is_npy(path: PathLike) -> bool:
+    return Path(path).suffix.lower() == ".npy"
+
+
+def _read_npy(path: PathLike) -> np.ndarray:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # numpy's remarks on an odd header
             # Mapped, so that a damaged header cannot ask for more memory than the file has bytes.
-            array = np.array(np.lib.format.open_memmap(path, mode="r"))
+            return np.array(np.lib.format.open_memmap(path, mode="r"))
     except OSError as error:
         raise FileError(f"cannot read {path}: {error.strerror}") from error
     except (ValueError, TypeError, OverflowError, SyntaxError, TokenError) as error:
         raise FileError(
             f"{path} is not a whole .npy file of numbers ({error}); write it with numpy.save"
         ) from error
-    return sheet_of(array, str(path))
 
 
 def read_table(
@@ -120,7 +128,10 @@ def read_points(
     dialect: Dialect | None = None,
 ) -> Floats:
     """(n, inputs) points from a file: the columns in `inputs`, or else those the domain names."""
-    sheet = read_sheet(path, dialect, inputs or domain.labels)
+    if _is_npy(path):
+        sheet = sheet_of(_point_rows(_read_npy(path), len(domain)), str(path))
+    else:
+        sheet = read_sheet(path, dialect, inputs or domain.labels)
     if inputs is not None:
         columns = sheet.find(inputs)
     elif sheet.header is not None and domain.names is not None:
@@ -134,6 +145,12 @@ def read_points(
             f"{counted(len(domain), 'input')}; name a column for each with --inputs"
         )
     return sheet.numbers(columns)
+
+
+def _point_rows(array: np.ndarray, inputs: int) -> np.ndarray:
+    """One point, or a batch in a network's own shape such as (n, 1, 1, inputs), as rows."""
+    point = array.shape if array.ndim == 1 else array.shape[1:]
+    return array.reshape(-1, inputs) if prod(point) == inputs and not array.dtype.names else array
 
 
 def _named_columns(sheet: Sheet, names: Sequence[str]) -> list[int]:

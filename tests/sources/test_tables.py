@@ -195,6 +195,13 @@ def test_npy_files(tmp_path):
         read_points(path, UNNAMED)
 
 
+@pytest.mark.parametrize("shape", [(2,), (1, 2), (3, 2), (3, 1, 1, 2)])
+def test_npy_points_may_be_one_vector_or_have_a_networks_shape(shape, tmp_path):
+    points = np.random.default_rng(0).uniform(size=shape)
+    np.save(tmp_path / "x.npy", points)
+    assert np.array_equal(read_points(tmp_path / "x.npy", UNNAMED), points.reshape(-1, 2))
+
+
 def test_frames_keep_their_names():
     frame = pd.DataFrame({"Angle": [1, 2], "speed": [3.0, 4.0], "lift": [5, 6]})
     table = as_table(frame[["Angle", "speed"]], frame["lift"])
