@@ -6,6 +6,7 @@ import onnxruntime as ort
 from onnx import numpy_helper
 
 from pwsurrogate.core.box import as_box
+from pwsurrogate.sources.graph.reading import trace_source
 from pwsurrogate.sources.loading import open_source
 from tests.factories import random_points
 
@@ -32,6 +33,10 @@ def cube(n):
 
 def opened(model, n, **options):
     return open_source(model, cube(n), **options)
+
+
+def traced(source):
+    return trace_source(source, None)
 
 
 def points(n, count=50):

@@ -46,7 +46,7 @@ def test_every_form_of_the_file_gives_the_same_values(tmp_path, external):
         assert_array_equal(opened(path, 2)(points(2)), expected)
     source = opened(external, 2)
     assert_array_equal(source(points(2)), expected)
-    assert source.to_onnx().SerializeToString() == content
+    assert source.to_onnx().graph.initializer == dense_network().graph.initializer
 
 
 @pytest.mark.parametrize("way", ["relative", "absolute", "link"])

@@ -10,7 +10,15 @@ import pwsurrogate as pws
 from pwsurrogate.core.signature import TensorSpec
 from pwsurrogate.sources.loading import open_source
 from tests.factories import dense_network
-from tests.sources.graphs import graph, opened, point_by_point, points, runs_in_batches, weights_of
+from tests.sources.graphs import (
+    graph,
+    opened,
+    point_by_point,
+    points,
+    runs_in_batches,
+    traced,
+    weights_of,
+)
 
 ROW = "(float[1,4] x) => (float[] y)"
 # Each starts by reshaping to a constant, so that the graph cannot take a batch as it is.
@@ -155,7 +163,7 @@ def test_quirks_run_in_batches_and_get_their_real_signature(case):
     assert runs_in_batches(source)
     signature = source.signature
     assert [(t.shape, t.batch_axis) for t in signature.inputs + signature.outputs] == tensors
-    assert model.SerializeToString() == before == source.to_onnx().SerializeToString()
+    assert model.SerializeToString() == before
 
 
 @pytest.mark.parametrize("shape", ["[N,M]", "[1,M]", "[M]", "[]", "[0,3]", "[8,3]"])
@@ -180,6 +188,12 @@ def test_input_shapes_overrides_a_wrong_declaration():
     model = graph("(float[N,7] x) => (float[N,2] y) { y = MatMul(x, w) }", w=(3, 2))
     source = opened(model, 3, input_shapes={"x": (3,)})
     assert_allclose(source(points(3)), points(3) @ weights_of(model)["w"], atol=1e-5)
+
+
+def test_proofs_follow_the_overriding_shape_too():
+    text = "(float[1,6] x) => (float[1,2] y) { r = Reshape(x, s) y = MatMul(r, w) }"
+    source = opened(graph(text, s=[1, 3], w=(3, 2)), 3, input_shapes={"x": (3,)})
+    assert_allclose(traced(source)(points(3)), source(points(3)), atol=1e-5)
 
 
 def test_weights_listed_as_inputs_are_not_inputs():
@@ -233,6 +247,7 @@ def test_opset_6_with_gemm_on_rank_four():
     source, x, p = opened(model, 3), points(3), weights_of(model)
     hidden = np.maximum((x - p["mean"].ravel()) @ p["w"].T + p["b"], 0)
     assert_allclose(source(x), hidden @ p["v"].T + p["d"], atol=1e-5)
+    assert_allclose(traced(source)(x), source(x), atol=1e-5)
     assert runs_in_batches(source)
     assert source.signature.outputs[0].shape == (1, 1, 1, 1)
 
@@ -245,6 +260,7 @@ def test_old_broadcasting_follows_its_axis():
     z = x.reshape(-1, 2, 2) + p["b"][:, None]
     expected = np.where(z > 0, z, z * p["a"][:, None]).reshape(-1, 4)
     assert_allclose(opened(model, 4)(x), expected, atol=1e-6)
+    assert_allclose(traced(opened(model, 4))(x), expected, atol=1e-6)
 
 
 def test_the_newest_opset_and_unused_domains():

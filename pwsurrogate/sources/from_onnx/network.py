@@ -47,8 +47,7 @@ class OnnxNetwork:
         self.inputs, self.block = resolve_inputs(declared, len(domain), name, input_shapes)
         check_whole_numbers(self.inputs, domain, name)
         try:
-            self._numeric = _with_numeric_outputs(model)
-            self._runnable = _runnable(self._numeric, self.inputs)
+            self._runnable = _runnable(_with_numeric_outputs(model), self.inputs)
         except SurrogateError:
             raise
         except Exception as error:
@@ -70,7 +69,12 @@ class OnnxNetwork:
         return OnnxEngine(stacked(editing.pruned(self._runnable, outputs), example), self.name)
 
     def to_onnx(self, example: Sequence[Tensor]) -> onnx.ModelProto:
-        return self._numeric
+        """The graph that is run, so that old opsets are lifted and wrong shapes are replaced."""
+        model = copied(self._runnable)
+        for value, tensor in zip(model.graph.input, example, strict=True):
+            kind = value.type.tensor_type.elem_type
+            value.type.CopyFrom(helper.make_tensor_type_proto(kind, tensor.shape))
+        return model
 
 
 def _declared(value: onnx.ValueInfoProto, model: str) -> Declared:

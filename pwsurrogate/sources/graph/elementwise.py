@@ -18,17 +18,8 @@ def _number(call: Call, name: str, default: float) -> float:
     return float(call.attribute(name, np.float32(default)))
 
 
-def _pair(call: Call) -> tuple[Tensor, Tensor]:
-    """Both operands. Before opset 7, `axis` said where the second one's axes belong."""
-    a, b = call.inputs
-    if call.attribute("broadcast") and (axis := call.attribute("axis")) is not None:
-        shape = b.shape + (1,) * (len(a.shape) - axis % len(a.shape) - len(b.shape))
-        b = b.at(b.index.reshape(shape)) if isinstance(b, Affine) else b.reshape(shape)
-    return a, b
-
-
 def divide(call: Call) -> Affine:
-    a, b = _pair(call)
+    a, b = call.inputs
     if isinstance(b, Affine):
         raise UnsupportedError("it divides by a value that depends on the network's input")
     return lift(a).times(1 / b.astype(np.float64))
@@ -92,13 +83,6 @@ def swish(call: Call) -> Affine:
     return call.tape.apply("silu", call.x.times(alpha)).times(1 / alpha)
 
 
-def prelu(call: Call) -> Affine:
-    slopes = call.constant(1)
-    if call.opsets[""] < 7 and slopes.ndim == 1:  # one for each channel
-        slopes = slopes.reshape(-1, *[1] * (len(call.x.shape) - 2))
-    return call.tape.apply("kink", call.x, slopes=slopes)
-
-
 def _greater(tape: Tape, a: Tensor, b: Tensor) -> Affine:
     return tape.apply("step", lift(a) - b)
 
@@ -122,35 +106,35 @@ ELEMENTWISE: dict[str, Callable[[Call], Tensor]] = {
         for name in ("Tanh", "Sigmoid", "Softplus", "Erf", "Exp", "Sin", "Cos")
     },
     "Abs": lambda call: call.tape.apply("kink", call.x, slopes=-1.0),
-    "Add": lambda call: weighted_sum(stack(_pair(call)), 1.0),
+    "Add": lambda call: weighted_sum(stack(call.inputs), 1.0),
     "Celu": celu,
     "Clip": clip,
     "Div": divide,
     "Elu": lambda call: _elu(call.tape, call.x, _number(call, "alpha", 1.0)),
     "Gelu": gelu,
-    "Greater": lambda call: _greater(call.tape, *_pair(call)),
+    "Greater": lambda call: _greater(call.tape, *call.inputs),
     "GreaterOrEqual": lambda call: lift(1.0) - _greater(call.tape, *call.inputs[::-1]),
     "HardSigmoid": lambda call: _hard_sigmoid(call, 0.2),
     "HardSwish": lambda call: call.tape.multiply(
         call.x.times(1 / 6), _clip(call.tape, call.x + 3.0, 0.0, 6.0)
     ),
     "LeakyRelu": lambda call: call.tape.apply("kink", call.x, slopes=_number(call, "alpha", 0.01)),
-    "Less": lambda call: _greater(call.tape, *_pair(call)[::-1]),
+    "Less": lambda call: _greater(call.tape, *call.inputs[::-1]),
     "LessOrEqual": lambda call: lift(1.0) - _greater(call.tape, *call.inputs),
     "Max": lambda call: reduce(call.tape.maximum, call.inputs),
     "Mean": lambda call: weighted_sum(stack(call.inputs), 1 / len(call.inputs)),
     "Min": lambda call: reduce(call.tape.minimum, call.inputs),
-    "Mul": lambda call: call.tape.multiply(*_pair(call)),
+    "Mul": lambda call: call.tape.multiply(*call.inputs),
     "Neg": lambda call: call.x.times(-1.0),
     "Not": lambda call: lift(1.0) - call.x,
     "Pow": power,
-    "PRelu": prelu,
+    "PRelu": lambda call: call.tape.apply("kink", call.x, slopes=call.constant(1)),
     "Relu": _activation("kink"),
     "Scaler": lambda call: (call.x - call.attribute("offset", 0.0)).times(
         call.attribute("scale", 1.0)
     ),
     "Selu": selu,
-    "Sub": lambda call: weighted_sum(stack(_pair(call)), [1.0, -1.0]),
+    "Sub": lambda call: weighted_sum(stack(call.inputs), [1.0, -1.0]),
     "Sum": lambda call: weighted_sum(stack(call.inputs), 1.0),
     "Swish": swish,
     "Where": where,

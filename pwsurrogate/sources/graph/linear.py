@@ -87,8 +87,6 @@ def gemm(call: Call) -> Affine:
         _arranged(tensor, np.transpose) if call.attribute(flag) else tensor
         for tensor, flag in zip(call.inputs, ("transA", "transB"), strict=False)
     )
-    if len(a.shape) > 2 and a.shape[-1] != b.shape[0]:  # old converters count on a flattening
-        a = _arranged(a, lambda entries: entries.reshape(len(entries), -1))
     bias = lift(call.operand(2, 0.0)).times(call.attribute("beta", 1.0))
     return matmul(call.tape, a, b).times(call.attribute("alpha", 1.0)) + bias
 
