@@ -128,6 +128,34 @@ def test_the_tree_equals_the_local_one(cluster, tmp_path):
     assert_array_equal(remote.report.max_error, local.report.max_error)
 
 
+def test_proofs_equal_the_local_ones(executor, tmp_path):
+    model, metered = dense_network((2, 16, 16, 1)), Metered(executor)
+    s = pws.compile(model, [(-2, 2)] * 2, tol=1e-2, degree=2, progress=False)
+    local, remote = pws.certify(s, model, threads=1), pws.certify(s, model, executor=metered)
+    assert metered.sizes
+    assert (remote.converged, remote.n_boxes) == (True, local.n_boxes)
+    assert_array_equal([remote.lower, remote.upper], [local.lower, local.upper])
+
+    (path := tmp_path / "limit.vnnlib").write_text(f"""
+        (declare-const X_0 Real) (declare-const X_1 Real) (declare-const Y_0 Real)
+        (assert (and (<= -2 X_0 2) (<= -2 X_1 2) (>= Y_0 {s.bounds()[1][0] + 2 * local.upper[0]})))
+    """)
+    metered.sizes.clear()
+    verdict = pws.verify(model, path, executor=metered)
+    assert metered.sizes
+    assert (verdict.status, verdict.n_boxes) == ("holds", pws.verify(model, path).n_boxes)
+
+
+def test_a_certified_tree_from_a_cluster_equals_the_local_one(cluster):
+    model, box = dense_network(), [(-2, 2)] * 2
+    options = {"tol": 1e-2, "degree": 2, "certify": True, "progress": False}
+    local = pws.compile(model, box, **options)
+    with connect(cluster.scheduler_address) as executor:
+        remote = pws.compile(model, box, executor=executor, **options)
+    assert remote.report.met
+    assert remote.certificate.surrogate_hash == local.certificate.surrogate_hash
+
+
 def test_threads_share_a_model_that_cannot_be_pickled(pool):
     lock = threading.Lock()
 
