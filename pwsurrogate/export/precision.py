@@ -39,6 +39,11 @@ class Precision:
 def float_dtype(dtype: DTypeLike, suffix: str) -> str:
     """The name of a NumPy or torch dtype that files with this suffix can have."""
     allowed = DTYPES[suffix]
+    if isinstance(dtype, str) and dtype == "float":
+        raise InputError(
+            "dtype 'float' has 32 bits in C, ONNX and torch, but 64 in NumPy; "
+            "say float32 or float64"
+        )
     try:
         name = np.dtype(dtype).name
     except (TypeError, ValueError):

@@ -39,6 +39,12 @@ def test_a_bad_target_is_refused_before_any_work(name, options, message, tmp_pat
         check_target(tmp_path / name, **options)
 
 
+@pytest.mark.parametrize("name", ["s.c", "s.onnx", "s.pt2"])
+def test_the_dtype_float_is_refused_as_ambiguous(name, tmp_path):
+    with pytest.raises(pws.InputError, match="say float32 or float64"):
+        export(random_surrogate(), tmp_path / name, dtype="float")
+
+
 def test_a_failed_export_keeps_the_old_file(tmp_path):
     (tmp_path / "s.c").write_text("old")
     with pytest.raises(pws.InputError):
