@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import struct
 from math import prod
 from pathlib import Path
@@ -44,6 +45,8 @@ def write_pws(s: Piecewise, path: PathLike) -> None:
 
 def read_pws(path: PathLike) -> Piecewise:
     """Read and check a file. Whatever it holds, the result is safe to evaluate."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"load takes the path of a .pws file, not a {type(path).__name__}")
     try:
         header, body = _read_parts(path)
         records = json.loads(header)

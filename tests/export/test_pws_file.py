@@ -177,3 +177,9 @@ def test_fuzzing_behind_a_valid_checksum(path):
             assert s(x).shape == (20, 2)
             assert set(s.apply(x)) <= set(range(4))
     assert 100 < loaded < 900
+
+
+def test_what_is_not_a_path_is_not_called_a_damaged_file(tmp_path):
+    random_surrogate().save(tmp_path / "s.pws")
+    with (tmp_path / "s.pws").open("rb") as file, pytest.raises(pws.InputError, match="the path"):
+        pws.load(file)
