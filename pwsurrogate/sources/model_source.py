@@ -58,7 +58,7 @@ class ModelSource:
     def __init__(self, probe: Probe, job: Job, *, with_signature: bool) -> None:
         network, selection = probe.network, probe.selection
         runner = probe.quickest_runner()
-        self.name = network.name
+        self.name, self.inputs = network.name, network.inputs
         self.output_names = selection.names
         self.kept_outputs = None if selection.keeps_all else selection.indices
         self.signature = _signature(probe, runner) if with_signature else None

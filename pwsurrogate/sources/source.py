@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Protocol
 
 from pwsurrogate.core.arrays import Floats
-from pwsurrogate.core.signature import Signature
+from pwsurrogate.core.signature import Signature, TensorSpec
 
 if TYPE_CHECKING:
     import onnx
@@ -15,6 +15,10 @@ class Source(Protocol):
     @property
     def name(self) -> str:
         """What messages call the model."""
+
+    @property
+    def inputs(self) -> tuple[TensorSpec, ...]:
+        """The tensors that one point is split into."""
 
     @property
     def output_names(self) -> tuple[str, ...]:

@@ -2,6 +2,7 @@
 
 import io
 import logging
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
@@ -24,6 +25,7 @@ from pwsurrogate.sources.tensors import Tensor
 
 OPSET = 20
 _NOTES = ("doc_string", "metadata_props", "producer_version", "dim_param")
+_WRAPPER = re.compile(r"^/module/(module\.)?")  # what `_Flat` adds to the name of a node
 
 _Arguments = tuple[torch.Tensor, ...]
 
@@ -116,7 +118,7 @@ def _canonical(model: onnx.ModelProto) -> onnx.ModelProto:
             message.input[:] = map(renamed, list(message.input))
             message.output[:] = map(renamed, list(message.output))
         if isinstance(message, onnx.NodeProto):
-            message.name = message.name.removeprefix("/module")  # the attribute of `_Flat`
+            message.name = _WRAPPER.sub("/", message.name)
         elif isinstance(message, onnx.ValueInfoProto | onnx.TensorProto):
             message.name = renamed(message.name)
         for field, value in message.ListFields():

@@ -16,8 +16,7 @@ STORED_CONSTANTS = 1e-6  # exporters round attributes to float32, also in a floa
 
 def trace_source(source: Source, kept_outputs: tuple[int, ...] | None) -> Network:
     """The layers that lead to these outputs, not yet checked."""
-    inputs = source.signature.inputs if source.signature else ()
-    return trace(source.to_onnx(), inputs, kept_outputs)
+    return trace(source.to_onnx(), source.inputs, kept_outputs)
 
 
 def read_network(source: Source, domain: Box) -> tuple[Network, Floats]:

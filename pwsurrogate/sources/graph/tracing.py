@@ -36,7 +36,10 @@ def trace(
     inputs: Sequence[TensorSpec] = (),
     kept_outputs: Sequence[int] | None = None,
 ) -> Network:
-    """The model's kept outputs as layers. Without `inputs`, dynamic axes have length 1."""
+    """The model's kept outputs as layers.
+
+    `inputs` gives the shapes of one point, by position. Without it, dynamic axes have length 1.
+    """
     graph = (inliner.inline_local_functions(model) if model.functions else model).graph
     declared = {
         entry.name: tuple(max(axis.dim_value, 1) for axis in entry.type.tensor_type.shape.dim)
@@ -46,14 +49,14 @@ def trace(
     tape = Tape(sum(spec.size for spec in inputs))
     tracer = _Tracer(tape, {entry.domain: entry.version for entry in model.opset_import})
     first, copies = 0, 1
-    for spec in inputs:
+    for spec, (name, shape) in zip(inputs, declared.items(), strict=True):
         point = Affine.of_values(first, spec.shape)
         first += spec.size
         # A graph for a fixed number of points gets that many copies of the one.
-        if prod(declared[spec.name]) > spec.size:
-            copies = prod(declared[spec.name]) // spec.size
+        if prod(shape) > spec.size:
+            copies = prod(shape) // spec.size
             point = point.at(np.concatenate([point.index] * copies, spec.batch_axis or 0))
-        tracer.tensors[spec.name] = point
+        tracer.tensors[name] = point
     with np.errstate(all="ignore"):  # the tape refuses weights that are not finite
         results = tracer.run(graph)
     outputs: list[Affine] = []

@@ -193,8 +193,21 @@ def test_constants_that_torchs_exporter_rounds_or_drops_are_kept(activation, exp
     np.testing.assert_allclose(network(POINTS), module(x).detach(), rtol=0, atol=1e-14)
 
 
+@pytest.mark.parametrize("batch", [2, 3])
+def test_a_program_that_was_exported_for_a_fixed_batch(batch):
+    class Viewed(torch.nn.Linear):
+        def forward(self, p, q):
+            h = super().forward(torch.cat([p, q], dim=1)).view(len(p), 2, 3)
+            return h.tanh().sum(dim=2), h[:, 0, 0]
+
+    module, x = Viewed(2, 6), torch.tensor(POINTS).float()
+    program = torch.export.export(module, (torch.zeros(batch, 1), torch.zeros(batch, 1)))
+    expected = torch.column_stack(module(*x.split(1, dim=1))).detach()
+    np.testing.assert_allclose(read(program)(POINTS), expected, atol=1e-5)
+
+
 def test_an_unsupported_layer_of_a_module_is_named():
-    with pytest.raises(ModelError, match=r"Softmax at node '[^']*1/Softmax'"):
+    with pytest.raises(ModelError, match="Softmax at node '/1/Softmax'"):
         read(between_layers(torch.nn.Softmax(1)))
 
 
