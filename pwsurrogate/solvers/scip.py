@@ -19,6 +19,16 @@ from pwsurrogate.solvers.solve import SOLVERS
 
 scip = require("pyscipopt", extra="scip", purpose="SCIP")
 
+# Tangents alone enforce convex squares. The rest costs seconds on ten samples, and tightening a
+# tolerance that is already small makes the linear programs fail.
+_FOR_SQUARES = {
+    "constraints/nonlinear/tightenlpfeastol": False,
+    "nlp/disable": True,
+    "separating/maxroundsroot": 5,
+    "separating/aggregation/freq": -1,
+    "separating/gomory/freq": -1,
+}
+
 
 class ScipAdapter(Adapter):
     label, offers = SOLVERS["scip"].label, SOLVERS["scip"].offers
@@ -184,6 +194,8 @@ def solve(program: Program, settings: Settings, run: Run) -> Solution:
             "misc/catchctrlc": False,
         }
         model.setParams({name: value for name, value in parameters.items() if value is not None})
+        if program.squares.any() and program.integer.any():
+            model.setParams(_FOR_SQUARES)
         if settings.start is not None:
             _add_start(model, program, variables, settings.start)
         model.includeEventhdlr(_Recorder(run), "history", "records incumbent and bound")

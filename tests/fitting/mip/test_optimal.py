@@ -161,3 +161,13 @@ def test_the_papers_relu_network_runs_on_highs_from_its_start():
     assert mip.objective == pytest.approx(np.abs(s(x)[:, 0] - y).mean(), abs=1e-6)
     start = call(depth=2, degree=1, method="search", loss="mae")
     assert mip.objective <= np.abs(start(x)[:, 0] - y).mean() + 1e-6
+
+
+def test_scip_proves_squared_error_on_several_outputs_silently(capfd):
+    rng = np.random.default_rng(18)
+    x, y = rng.uniform(-1, 1, (10, 2)), rng.normal(size=(10, 2))
+    options = {"depth": 1, "degree": 1, "splits": "axis", "loss": "mse", "time_limit": 60}
+    found, exact = (pws.fit(x, y, solver=name, **options).report.mip for name in ("scip", "dp"))
+    assert found.status == "optimal"
+    assert found.objective == pytest.approx(exact.objective)
+    assert capfd.readouterr() == ("", "")
