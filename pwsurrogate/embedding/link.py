@@ -3,6 +3,7 @@
 import gc
 import importlib
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,16 +13,18 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from pwsurrogate.core.arrays import Floats
-from pwsurrogate.core.errors import InputError, SolverError
+from pwsurrogate.core.errors import InputError, SolverError, SurrogateWarning
 from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.embedding.assembly import Assembly, Request, assemble
-from pwsurrogate.embedding.confinement import Confinement
-from pwsurrogate.embedding.expressions import ExpressionReader
+from pwsurrogate.embedding.confinement import NAMED, Confinement
+from pwsurrogate.embedding.expressions import ExpressionReader, Expressions
 from pwsurrogate.embedding.layout import Columns, input_table, object_array, output_table
 from pwsurrogate.solvers.adapter import Adapter, Addition
 from pwsurrogate.verification.leaf_cells import cells_within
 
 FORMULATIONS = ("hull", "bigm", "indicator")
+SOLVER_TOLERANCE = 1e-6
+SMALL_RANGE = 100 * SOLVER_TOLERANCE
 ON_A_CUT = 2e-5  # in unit coordinates: how far a solver's default tolerances let a point stray
 
 # The package and class of a model, and the module and class of its adapter.
@@ -178,6 +181,7 @@ def embed(
     request = Request(s, len(known), inputs, outputs, box.low, box.high, band_width)
     chosen, assembly = _first_admitted(request, candidates, adapter)
     box.warn(stacklevel=2)
+    _warn_of_small_outputs(s, outputs)
 
     program, addition = assembly.program, Addition(_fresh_prefix(adapter))
     with _all_or_nothing(adapter, addition):
@@ -194,7 +198,7 @@ def embed(
         band=evidence,
         band_width=tuple(band_width.tolist()),
     )
-    items = object_array(made).reshape(len(table), -1) if given is None else given
+    items = adapter.pack(object_array(made)).reshape(len(table), -1) if given is None else given
     placed = _Placed(adapter, addition, request, known, made, variables[assembly.witness])
     return Link(table[0], items[0], stats, placed) if single else Link(table, items, stats, placed)
 
@@ -247,6 +251,22 @@ def _band(s: Piecewise, band: bool) -> tuple[str | None, Floats]:
     return evidence, width
 
 
+def _warn_of_small_outputs(s: Piecewise, y: Expressions | None) -> None:
+    """A solver's absolute gap would end the search for such an output's optimum early."""
+    spread, gain = s.report.output_range, np.ones(s.n_outputs)
+    if y is not None:
+        gain = abs(y.matrix).sum(axis=1).reshape(y.constants.shape).max(axis=0)
+    small = np.flatnonzero((spread > 0) & (spread < SMALL_RANGE * np.minimum(gain, 1)))
+    if small.size:
+        named = ", ".join(f"{s.output_names[o]!r} spans {spread[o]:.2g}" for o in small[:NAMED])
+        warnings.warn(
+            "an output's range is near a solver's tolerance, so a solve may call a poor point "
+            f"optimal: {named}. Give such an output as y=[unit * w], and use the variable w",
+            SurrogateWarning,
+            stacklevel=3,
+        )
+
+
 def _first_admitted(
     request: Request, candidates: list[str], adapter: Adapter
 ) -> tuple[str, Assembly]:
@@ -291,4 +311,6 @@ def _error(s: Piecewise, x: Floats, y: Floats) -> Floats:
     u = s.domain.to_unit(x)
     near = cells_within(s.tree, u - ON_A_CUT, u + ON_A_CUT).leaves
     errors = np.abs(s.tree.evaluate(np.tile(u, (len(near), 1)), near) - y)
-    return errors[np.argmin((errors / np.maximum(errors.max(axis=0), 1e-300)).sum(axis=1))]
+    # One leaf serves all outputs. An output on which the leaves agree must not decide by rounding.
+    scale = s.report.output_range + SOLVER_TOLERANCE * (1 + np.abs(y))
+    return errors[np.argmin(((errors - errors.min(axis=0)) / scale).sum(axis=1))]

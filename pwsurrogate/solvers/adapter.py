@@ -59,6 +59,10 @@ class Adapter(ABC):
         """One of the library's own containers as nested lists or a dict; anything else as is."""
         return container
 
+    def pack(self, variables: np.ndarray) -> np.ndarray:
+        """An array of variables as the library's own subclass of arrays, where it has one."""
+        return variables
+
     @abstractmethod
     def linear(self, item: Any) -> Linear | None:
         """A variable or linear expression of the library; None for anything else."""

@@ -17,6 +17,8 @@ from pwsurrogate.solvers.program import Program
 from pwsurrogate.solvers.run import Run, Settings, Solution
 from pwsurrogate.solvers.solve import SOLVERS
 
+MANY_NAMES = 10_000
+
 
 class HighsAdapter(Adapter):
     label, offers = SOLVERS["highs"].label, SOLVERS["highs"].offers
@@ -35,14 +37,32 @@ class HighsAdapter(Adapter):
                 model.changeColsIntegrality(len(whole), whole, np.ones(len(whole), np.uint8))
             limits = program.row_lower, program.row_upper
             _check(model.addRows(program.n_rows, *limits, *rows), "the rows' numbers")
-            for column, name in enumerate(names, first):
-                model.passColName(column, name)
-            for row, name in enumerate(program.row_names(addition.prefix), first_row):
-                model.passRowName(row, name)
+            self._name_last(names, program.row_names(addition.prefix))
         except BaseException:  # `remove` goes by names, which may not all be there yet
             self._delete(range(first, model.getNumCol()), range(first_row, model.getNumRow()))
             raise
         addition.variables = [highspy.highs_var(column, model) for column in columns.tolist()]
+
+    def _name_last(self, columns: list[str], rows: list[str]) -> None:
+        """Name the newest columns and rows.
+
+        One name at a time costs ten times as much as passing the model again with all of them,
+        and more as the model grows. But a passed model loses its basis and further objectives.
+        """
+        model = self.model
+        first, first_row = model.getNumCol() - len(columns), model.getNumRow() - len(rows)
+        lossless = not model.getBasis().valid and not model.getNumLinearObjectives()
+        if lossless and len(columns) > max(MANY_NAMES, first, first_row):
+            whole = model.getModel()
+            lp = whole.lp_
+            lp.col_names_ = (lp.col_names_ or [""] * first)[:first] + columns
+            lp.row_names_ = (lp.row_names_ or [""] * first_row)[:first_row] + rows
+            _check(model.passModel(whole), "the names")
+            return
+        for column, name in enumerate(columns, first):
+            model.passColName(column, name)
+        for row, name in enumerate(rows, first_row):
+            model.passRowName(row, name)
 
     def remove(self, addition: Addition) -> None:
         lp = self.model.getLp()  # indices shift with every deletion; names do not
@@ -76,6 +96,9 @@ class HighsAdapter(Adapter):
 
     def names(self) -> Iterable[str]:
         return self.model.allVariableNames()
+
+    def pack(self, variables: np.ndarray) -> np.ndarray:
+        return highspy.highs.HighspyArray(variables, self.model)
 
     def linear(self, item: Any) -> Linear | None:
         if isinstance(item, highspy.highs_var):

@@ -105,6 +105,9 @@ class ScipAdapter(Adapter):
     def names(self) -> Iterable[str]:
         return (variable.name for variable in self.model.getVars())
 
+    def pack(self, variables: np.ndarray) -> np.ndarray:
+        return variables.view(scip.MatrixVariable)
+
     def linear(self, item: Any) -> Linear | None:
         if isinstance(item, scip.Variable):
             return Linear([item], [1.0])

@@ -1,11 +1,14 @@
 import warnings
+from dataclasses import replace
 
 import gurobipy as gp
+import highspy
 import numpy as np
 import pytest
 
 import pwsurrogate as pws
 from pwsurrogate.core.certificate import Certificate
+from pwsurrogate.solvers.highs import MANY_NAMES
 from tests.embedding.hosts import HOSTS, Gurobi, Highs, Pyomo, Scip
 from tests.factories import random_points, random_surrogate, random_tree, surrogate_of
 
@@ -268,3 +271,58 @@ def test_a_model_too_large_for_the_gurobi_licence_is_left_as_it_was(s, fitting, 
         message = str(error)
     assert host.model.SolCount
     assert not message or ("too large for this Gurobi licence" in message and host.size() == before)
+
+
+def test_outputs_with_hardly_a_jump_do_not_choose_the_side_of_a_cut():
+    levels = np.array([[0, 0.7, 0.7, 0.7], [1, *[0.7 + 1e-15] * 3]])
+    tree = replace(random_tree(1, leaves=2, degree=0, outputs=4), coefficients=levels[:, :, None])
+    s, host = surrogate_of(tree, [(-1, 1)]), Highs()
+    x = host.variable(-1, 1)
+    link = pws.embed(s, host.model, [x], [0, *levels[1, 1:]])
+    for sign in (1, -1):  # one end of the first leaf is the cut
+        host.optimum(x, sign)
+        assert link.error().max() < 1e-6
+
+
+@pytest.mark.parametrize("make_host", [Highs, Scip])
+def test_made_outputs_compare_as_the_librarys_own_arrays(make_host):
+    host = make_host()
+    link = pws.embed(S, host.model, [host.variables(S.domain) for _ in range(2)])
+    level = S([1, 0])[0]
+    add = host.model.addConstrs if make_host is Highs else host.model.addMatrixCons
+    add(link.outputs[:, 0] >= level)
+    assert host.optimum(link.outputs.sum()) == pytest.approx(2 * level, abs=1e-5)
+
+
+def test_a_tiny_output_warns_unless_it_is_scaled():
+    s = pws.compile(lambda x: 1e-6 * np.sin(3 * x), [(-2, 2)], max_leaves=6, degree=1)
+    host = Highs()
+    x, w = host.variable(-2, 2), host.variable()
+    with pytest.warns(pws.SurrogateWarning, match="'y0' spans 2e-06"):
+        pws.embed(s, host.model, [x]).remove()
+    pws.embed(s, host.model, [x], [1e-6 * w])
+    assert host.optimum(w) == pytest.approx(1e6 * s.minimize().value, abs=1e-5)
+
+
+@pytest.mark.parametrize("objectives", [0, 1])
+def test_a_large_batch_in_highs_is_named_and_keeps_the_users_model(objectives):
+    host = Highs()
+    model = host.model
+    x = [host.variable(0, 2, "flow"), host.variable(-1, 1)]
+    count = model.addIntegral(0, 5, name="count")
+    model.addConstr(x[0] + count <= 3.5, name="budget")
+    model.setObjective(count + 7, highspy.ObjSense.kMaximize)
+    if objectives:
+        further = highspy.HighsLinearObjective()
+        further.coefficients = [1.0, 0.0, 0.0]
+        model.addLinearObjective(further)
+    link = pws.embed(S, model, [x] * 400)
+    assert link.stats.n_variables > MANY_NAMES
+    host.variable(name="later")
+    assert len(set(model.allVariableNames())) == model.getNumCol()
+    assert (model.getColByName("count")[1], model.getRowByName("budget")[1]) == (2, 0)
+    assert model.getNumLinearObjectives() == objectives
+    link.remove()
+    model.clearLinearObjectives()
+    model.run()
+    assert (host.size(), model.getObjectiveValue()) == ((4, 1), 10)
