@@ -35,7 +35,7 @@ def _leaky_relu(g: Any, x: Any, slope: float) -> Any:
 
 @contextmanager
 def exact_translations(opset: int, in_float64: bool) -> Iterator[None]:
-    translations = {"aten::softplus": _softplus}
+    translations: dict[str, Any] = {"aten::softplus": _softplus}
     if in_float64:
         translations["aten::leaky_relu"] = _leaky_relu
     for name, translation in translations.items():
