@@ -1,6 +1,6 @@
 """The user's object. It delegates; each folder is imported when first needed."""
 
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from pwsurrogate.embedding.optimum import Optimum
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Surrogate(Piecewise):
     """A piecewise polynomial tree over a box, in the user's own units.
 

@@ -234,9 +234,10 @@ def test_the_seed_alone_decides_the_tree(options):
     assert digest(seed=1) != digest(seed=0)
 
 
-def test_many_inputs_get_advice():
-    with pytest.warns(pws.SurrogateWarning, match="11 free inputs"):
-        s = pws.compile(lambda x: x.sum(axis=1), [(0, 1)] * 11)
+@pytest.mark.parametrize("inputs", [11, 64])
+def test_many_inputs_get_advice(inputs):
+    with pytest.warns(pws.SurrogateWarning, match=f"{inputs} free inputs"):
+        s = pws.compile(lambda x: x.sum(axis=1), [(0, 1)] * inputs)
     assert s.n_leaves == 1
 
 

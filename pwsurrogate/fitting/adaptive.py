@@ -16,7 +16,7 @@ from pwsurrogate.fitting.settle import DONE, NEW
 from pwsurrogate.fitting.sketch import Sketch
 from pwsurrogate.fitting.tolerance import Plateau
 from pwsurrogate.sampling.cells import Cells
-from pwsurrogate.sampling.designs import SobolStream, grid_points
+from pwsurrogate.sampling.designs import SobolStream, grid_points, in_memory
 from pwsurrogate.sampling.probe import Probe
 
 MOST_GRID_POINTS = 1024
@@ -32,7 +32,8 @@ class AdaptiveSearch:
         dimension = len(probe.domain.free)
         per_axis = min(int(MOST_GRID_POINTS ** (1 / dimension)), 9 if dimension < 3 else 3)
         grid = grid_points(per_axis, dimension)
-        u = SobolStream(dimension, options.seed).take(2 ** min(10 + 2 * dimension, 16))
+        count = in_memory(2 ** min(10 + 2 * dimension, 16), dimension, len(probe.low))
+        u = SobolStream(dimension, options.seed).take(count)
         # A slow model still has most of the time left after its first look.
         glance = job.within(job.remaining / 8)
         y = probe.leading(u, glance, at_least=16)

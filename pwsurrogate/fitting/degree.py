@@ -6,21 +6,14 @@ import numpy as np
 
 from pwsurrogate.core.basis import n_terms
 from pwsurrogate.core.job import Job
-from pwsurrogate.core.limits import MAX_DEGREE
 from pwsurrogate.fitting.batch import Batch, group
 from pwsurrogate.fitting.growth import grow_quickly
 from pwsurrogate.fitting.leaves import fit_leaves, schedule
 from pwsurrogate.fitting.pool import Pool
-from pwsurrogate.fitting.rules import Rules
+from pwsurrogate.fitting.rules import MOST_TERMS, MOST_TERMS_TO_CUT, Rules, highest_degree
 from pwsurrogate.fitting.sketch import Sketch
-from pwsurrogate.fitting.trials import MOST_TERMS_TO_CUT, Outcome, run_trials
+from pwsurrogate.fitting.trials import Outcome, run_trials
 from pwsurrogate.sampling.probe import OutOfTime
-
-MOST_TERMS = 500  # of a degree that is chosen, not asked for
-
-
-def highest_degree(dimension: int, most_terms: float = MOST_TERMS) -> int:
-    return max(p for p in range(MAX_DEGREE + 1) if p == 0 or n_terms(dimension, p) <= most_terms)
 
 
 def price(outcome: Outcome, prefer: str, rules: Rules) -> tuple[float, float]:

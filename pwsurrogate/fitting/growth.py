@@ -11,7 +11,7 @@ from pwsurrogate.fitting.cuts import Cuts, find_cuts
 from pwsurrogate.fitting.leaves import fit_leaves, schedule
 from pwsurrogate.fitting.pool import Pool
 from pwsurrogate.fitting.refine import refine
-from pwsurrogate.fitting.rules import Rules
+from pwsurrogate.fitting.rules import MOST_TERMS_TO_CUT, Rules, highest_degree
 from pwsurrogate.fitting.sketch import Sketch
 from pwsurrogate.fitting.subtrees import polish
 
@@ -43,6 +43,8 @@ def best_cuts(
 ) -> Cuts:
     """A cut for each of these leaves, scored by least squares weighted towards the real loss."""
     scored = sketch.copy()
+    top = max(highest_degree(sketch.dimension, MOST_TERMS_TO_CUT), 1)
+    scored.degrees = np.minimum(scored.degrees, top)
     powers = schedule(rules.power)
     if rules.power != 2:
         fit = fit_leaves(scored, batch, groups, powers, job, leaves=leaves)

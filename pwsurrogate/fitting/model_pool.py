@@ -8,11 +8,10 @@ from pwsurrogate.fitting.batch import Batch, Groups, group, route
 from pwsurrogate.fitting.pool import Pool, first_of_each
 from pwsurrogate.fitting.sketch import Sketch
 from pwsurrogate.sampling.cells import Cells
-from pwsurrogate.sampling.designs import SobolStream
+from pwsurrogate.sampling.designs import SobolStream, in_memory
 from pwsurrogate.sampling.hunt import Hunt, fresh_count
 from pwsurrogate.sampling.probe import Probe
 
-MOST_SOBOL = 2**22
 THOROUGH = 2.0  # a hunt of this effort also tries fresh points all over the box
 
 
@@ -60,12 +59,12 @@ class ModelPool(Pool):
 
     def _reach(self, points: int) -> list[int]:
         # Without weights, `cover` fills small cells far more cheaply than the sequence does.
-        reach = min(points * (12 if self.weighted else 2), MOST_SOBOL)
+        reach = in_memory(points * (12 if self.weighted else 2), self.dimension, len(self.scale))
         if (lacking := reach - len(self.samples)) > 0:
-            u = self.stream.take(max(lacking, len(self.samples) // 2))
+            u = self.stream.take(max(lacking, len(self.samples) // 8))
             unknown = np.full((len(u), len(self.scale)), np.nan)
             self.samples = Batch.join([self.samples, Batch.of(u, unknown)])
-        return [reach // 4, reach] if self.weighted else [reach]
+        return [min(3 * points, reach), reach] if self.weighted else [reach]
 
     def _take(self, rows: Ints, job: Job) -> Batch:
         missing = rows[np.isnan(self.samples.y[rows, 0])]
@@ -85,14 +84,9 @@ class ModelPool(Pool):
         cells = Cells.of(sketch.tree(), groups.means(batch.u))
         lacking = self.quota(sketch, 1.0) - groups.counts[leaves]
         sparse = lacking > groups.counts[leaves] // 2
-        inner = self.evaluate(
-            cells.scatter(leaves[sparse], lacking[sparse], 0.0, self.rng, job)[0], job
-        )
-        counts = (
-            4 * sketch.terms[leaves] + 6 * sketch.dimension**2
-            if sketch.dimension > 1
-            else np.full(len(leaves), 8)
-        )
+        u, _ = cells.scatter(leaves[sparse], lacking[sparse], 0.0, self.rng, job)
+        inner, d = self.evaluate(u, job), sketch.dimension
+        counts = 4 * sketch.terms[leaves] * (d > 1) + 6 * d * min(d, 10) + 2 * (d == 1)
         rim = self.evaluate(cells.scatter(leaves, counts, 1.0, self.rng, job)[0], job)
         self.add_inner(inner)
         elsewhere = ~np.isin(route(sketch, self.rim.u, job), leaves, kind="table")
@@ -104,7 +98,7 @@ class ModelPool(Pool):
         if not effort:
             return known
         hunt = Hunt(sketch.tree(self.scale, self.shift), self.probe, self.rng, job)
-        fresh = fresh_count(sketch.dimension) if effort >= THOROUGH else 0
+        fresh = fresh_count(sketch.dimension, sketch.n_outputs) if effort >= THOROUGH else 0
         if fresh:
             thrift = self.probe.affordable(fresh, job)
             effort, fresh = max(thrift * effort, 1.0), int(thrift * fresh)

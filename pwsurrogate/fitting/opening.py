@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from pwsurrogate.core.job import Job
-from pwsurrogate.fitting.degree import highest_degree, price, try_degrees
+from pwsurrogate.fitting.degree import price, try_degrees
 from pwsurrogate.fitting.options import Options
 from pwsurrogate.fitting.pool import Pool
-from pwsurrogate.fitting.rules import Rules
+from pwsurrogate.fitting.rules import Rules, highest_degree
 from pwsurrogate.fitting.sketch import Sketch
 from pwsurrogate.fitting.tolerance import Survey, grow_to_goal
 from pwsurrogate.fitting.trials import Outcome, run_trials, trial_size
@@ -22,9 +22,7 @@ def scout(
     pool: Pool, goal: float, options: Options, rng: np.random.Generator, job: Job
 ) -> Iterator[Survey]:
     """A quick tree, which leaves the pool with points where the trials will need them."""
-    degree = (
-        min(2, highest_degree(pool.dimension, 30)) if options.degree is None else options.degree
-    )
+    degree = (2 if pool.dimension <= 6 else 1) if options.degree is None else options.degree
     start, rules = pool.leaf(degree), Rules.of(options)
     rules = replace(rules, max_leaves=min(rules.max_leaves, trial_size(start) // 2))
     return grow_to_goal(start, pool, goal, rules, rng, job, quick=True)

@@ -7,8 +7,8 @@ from pwsurrogate.core.job import Job
 from pwsurrogate.fitting.batch import Batch, Groups, group, route
 from pwsurrogate.fitting.rules import points_per_leaf
 from pwsurrogate.fitting.sketch import Sketch
+from pwsurrogate.sampling.designs import in_memory
 
-MOST_POINTS = 3_000_000  # in one batch
 MOST_ENTRIES = 20_000_000  # points times terms in one leaf
 
 
@@ -60,7 +60,9 @@ class Pool:
         wanted = density * points_per_leaf(sketch.dimension, int(sketch.degrees.mean() + 0.5))
         terms = int(sketch.terms.max())
         if density < np.inf:
-            wanted = min(wanted, MOST_POINTS // sketch.n_leaves)
+            wanted = min(
+                wanted, in_memory(2**22, sketch.dimension, sketch.n_outputs) // sketch.n_leaves
+            )
         return int(max(min(wanted, MOST_ENTRIES // terms), 4 * terms))
 
     def _reach(self, points: int) -> list[int]:

@@ -6,12 +6,14 @@ import numpy as np
 
 from pwsurrogate.core.arrays import Ints
 from pwsurrogate.core.basis import n_terms
-from pwsurrogate.core.limits import MAX_COEFFICIENTS, MAX_DEPTH
+from pwsurrogate.core.limits import MAX_COEFFICIENTS, MAX_DEGREE, MAX_DEPTH
 from pwsurrogate.fitting.leaves import MINIMAX
 from pwsurrogate.fitting.options import Options
 from pwsurrogate.fitting.sketch import Sketch
 
 MOST_LEAVES = 100_000  # where the user sets no cap
+MOST_TERMS = 500  # of a degree that is chosen, not asked for
+MOST_TERMS_TO_CUT = 130  # scoring a cut costs their cube; beyond, a lower degree scores it
 
 # Cuts move under the first power, and the final leaves are fitted under the second. Cuts that
 # chase a higher power than 4 follow single samples, and end with a larger maximum.
@@ -42,6 +44,10 @@ class Rules:
         """The leaves that may still be added."""
         affordable = MAX_COEFFICIENTS // (sketch.n_outputs * int(sketch.terms.max()))
         return min(self.max_leaves, affordable) - sketch.n_leaves
+
+
+def highest_degree(dimension: int, most_terms: float = MOST_TERMS) -> int:
+    return max(p for p in range(MAX_DEGREE + 1) if p == 0 or n_terms(dimension, p) <= most_terms)
 
 
 def points_per_leaf(dimension: int, degree: int) -> int:

@@ -19,6 +19,7 @@ from pwsurrogate.fitting.subtrees import polish
 from pwsurrogate.fitting.trials import run_trials
 
 STARTS = 4
+MANY_TERMS = 25  # a step costs their square, and finer cuts gain less at a high degree
 SUBTREE_SIZES = (32, 16, 24, 12, 20, 8)  # leaves in the subtrees of each round of rebuilding
 
 
@@ -37,12 +38,13 @@ def fill_size(
     if penalty:
         sketch = prune(sketch, pool.draw(sketch, job, 16), penalty, rules, job)
         rules = replace(rules, max_leaves=sketch.n_leaves)
-    sizes = SUBTREE_SIZES[: None if sketch.n_leaves <= 128 else 3]
+    costly = sketch.terms[0] > MANY_TERMS
+    sizes = SUBTREE_SIZES[: 1 if costly else 3 if sketch.n_leaves > 128 else None]
     for done, most in enumerate(sizes):
         job.show("rebuilding subtrees", 0.5 + 0.5 * done / len(sizes))
         batch = pool.draw(sketch, job, 1.5 + 96 / (sketch.n_leaves + 8))
         yield (sketch := rework(sketch, batch, most, rules, rng, job))
-    batch = pool.draw(sketch, job, 4 + 400 / (sketch.n_leaves + 8))
+    batch = pool.draw(sketch, job, 3 if costly else 4 + 400 / (sketch.n_leaves + 8))
     yield (sketch := polish(sketch, batch, rules, rng, job, rounds=25))
     batch = pool.draw_all(sketch, job)
     sketch, groups = tidy(sketch, batch, rules, job)
@@ -58,7 +60,14 @@ def _to_cap(
 ) -> Iterator[Sketch]:
     job.show("trying several first cuts")
     stage = job.within(job.remaining / 3)
-    trials = run_trials([sketch] * STARTS, pool.frozen(), None, rules, rng, stage)
+    trials = run_trials(
+        [sketch] * (2 if sketch.terms[0] > MANY_TERMS else STARTS),
+        pool.frozen(),
+        None,
+        rules,
+        rng,
+        stage,
+    )
     if (winner := min(trials, key=lambda outcome: outcome.error)).error < np.inf:
         yield (sketch := winner.sketch)
     yield from grow(sketch, pool, rules, rng, job)

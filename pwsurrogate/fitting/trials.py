@@ -14,12 +14,11 @@ from pwsurrogate.core.job import Job
 from pwsurrogate.fitting.growth import grow
 from pwsurrogate.fitting.pool import Pool
 from pwsurrogate.fitting.refine import loss_of
-from pwsurrogate.fitting.rules import Rules
+from pwsurrogate.fitting.rules import MOST_TERMS_TO_CUT, Rules
 from pwsurrogate.fitting.sketch import Sketch
 from pwsurrogate.fitting.tolerance import Survey, grow_to_goal, pieces
 from pwsurrogate.sampling.probe import OutOfTime
 
-MOST_TERMS_TO_CUT = 130  # a search for cuts costs their cube
 TRIAL_TERMS = 1800  # coefficients of one output in a trial's whole tree
 TRIAL_LEAVES = 96
 

@@ -12,6 +12,8 @@ from pwsurrogate.core.box import Box
 from pwsurrogate.core.errors import DomainError, InputError
 from pwsurrogate.core.limits import MAX_SAMPLES, check_limit
 
+BATCH_NUMBERS = 2**24  # a few such batches are alive at a time
+
 
 @dataclass(frozen=True)
 class _Design:
@@ -39,13 +41,17 @@ class Sobol(_Design):
 Samples = Grid | Uniform | Sobol | ArrayLike
 
 
+def in_memory(points: int, dimension: int, outputs: int) -> int:
+    """`points`, or as many as fit into one batch together with their values."""
+    return min(points, BATCH_NUMBERS // (dimension + outputs + 1))
+
+
 def grid_points(per_axis: int, dimension: int) -> Floats:
     advice = "take fewer points per axis, or Sobol(n)"
     check_limit(per_axis**dimension, MAX_SAMPLES, "grid points", advice)
     axis = np.linspace(-1, 1, per_axis) if per_axis > 1 else np.zeros(1)
-    return axis[
-        np.indices((per_axis,) * dimension).reshape(dimension, per_axis**dimension).T.copy()
-    ]
+    digits = np.arange(per_axis**dimension)[:, None] // per_axis ** np.arange(dimension)[::-1]
+    return axis[digits % per_axis]
 
 
 class SobolStream:

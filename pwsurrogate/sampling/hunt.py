@@ -10,15 +10,16 @@ from pwsurrogate.core.jit import fast_kernel
 from pwsurrogate.core.job import Job
 from pwsurrogate.core.tree import Tree
 from pwsurrogate.sampling.cells import Cells
-from pwsurrogate.sampling.probe import Probe
+from pwsurrogate.sampling.designs import in_memory
+from pwsurrogate.sampling.probe import OutOfTime, Probe
 
 FEWEST_POINTS, MOST_POINTS = 5000, 60_000  # scattered in one task
 APART = 0.2  # two starts of one kind are this far apart, in the leaf's frame
 
 
-def fresh_count(dimension: int) -> int:
+def fresh_count(dimension: int, outputs: int) -> int:
     """Uniform points enough to show features that a cell's own few hundred would miss."""
-    return 2 ** min(11 + 3 * dimension, 20)
+    return in_memory(2 ** min(11 + 3 * dimension, 20), dimension, outputs)
 
 
 @dataclass(frozen=True)
@@ -80,10 +81,11 @@ class Hunt:
         Groups of leaves are hunted side by side.
         """
         dimension = self.tree.dimension
+        effort = min(effort, max(1600 / dimension**2, 1))  # a walk to a vertex costs its cube
         terms = np.array([n_terms(dimension, p) for p in range(self.tree.degree + 1)])[
             self.tree.degrees
         ]
-        counts = (effort * (8 * terms + 12 * dimension**2 + 16)).astype(np.int64)
+        counts = (effort * (8 * terms + 12 * dimension * min(dimension, 10) + 16)).astype(np.int64)
         most = ((terms + 2 * dimension) * min(effort, 1.5) + 2).astype(np.int64)
         rounds = round((3 + 2 * dimension) * min(effort, 2.0) ** 0.5)
         u = self.rng.uniform(-1, 1, (fresh, dimension))
@@ -93,6 +95,8 @@ class Hunt:
 
         def hunt(task: tuple[Ints, np.random.Generator]) -> Points:
             part, rng = task
+            if self.job.expired:
+                raise OutOfTime
             inside = np.zeros(self.tree.n_leaves, np.bool_)
             inside[part] = True
             found = [self.visit(*self.cells.scatter(part, counts[part], 0.6, rng, self.job))]
@@ -107,7 +111,8 @@ class Hunt:
             return self.climb(starts, output, rounds, scale, rng)
 
         points = int(counts[leaves].sum())
-        tasks = max(points // MOST_POINTS + 1, min((points + fresh) // FEWEST_POINTS, 4))
+        at_once = in_memory(MOST_POINTS, dimension, self.tree.n_outputs)
+        tasks = max(points // at_once + 1, min((points + fresh) // FEWEST_POINTS, 4))
         parts = np.array_split(leaves, min(tasks, len(leaves)))
         return Points.join(self.job.map(hunt, zip(parts, self.rng.spawn(len(parts)), strict=True)))
 

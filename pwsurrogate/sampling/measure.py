@@ -39,7 +39,7 @@ def measure(
     The `known` points and values count towards the largest error, since they are true as well.
     """
     before = probe.n_evaluations
-    count = min(fresh_count(tree.dimension), 2**18) if tree.dimension else 1
+    count = min(fresh_count(tree.dimension, tree.n_outputs), 2**18) if tree.dimension else 1
     thrift = probe.affordable(count, job)
     u = rng.uniform(-1, 1, (max(int(thrift * count), min(count, 256)), tree.dimension))
     y = probe.leading(u, job.within(job.remaining / 3), at_least=16)
@@ -120,7 +120,9 @@ def largest_jumps(
     """(outputs,) the largest step between two leaves at random points of their common faces."""
     if not tree.n_cuts:
         return np.zeros(tree.n_outputs)
-    counts = np.full(len(leaves), max(20_000 * tree.dimension // len(leaves), 8))
+    counts = np.full(
+        len(leaves), max(min(80_000, 2_000_000 // tree.dimension**2) // len(leaves), 8)
+    )
     u, leaf = cells.scatter(leaves, counts, 1.0, rng, job)
     across = tree.apply(np.clip(u + 1e-11 * rng.standard_normal(u.shape), -1, 1))
     return np.abs(tree.evaluate(u, leaf) - tree.evaluate(u, across)).max(axis=0)

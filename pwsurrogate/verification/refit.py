@@ -38,7 +38,8 @@ def fit_and_prove(probe: Probe, u: Floats | None, request: Request, job: Job) ->
         ):
             break
         tree = search.repair(witnesses, stage.within(0.7 * stage.remaining))
-    if proven:  # that proof stopped at the tolerance; a moment more brings it near the true error
+    if proven and (certificate.upper > (1 + GAP) * certificate.lower).any():
+        # That proof stopped at the tolerance; a moment more brings it near the true error.
         tight = prover.certify(tree, GAP, stage.within(max(job.elapsed, 5.0)), allowed)
         certificate = tight if (tight.upper <= allowed).all() else certificate
     u, y = search.known_points()

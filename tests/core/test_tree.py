@@ -48,7 +48,7 @@ def test_a_surrogate_stays_immutable_through_pickling():
     with pytest.raises(ValueError, match="read-only"):
         copy.tree.coefficients[0] = 0
     with pytest.raises(AttributeError):
-        copy.report = None
+        copy.leaves = None
 
 
 @pytest.mark.parametrize(
