@@ -21,7 +21,8 @@ lint: $(VENV)/installed
 bench-setup: $(VENV)/installed
 	$(INSTALL) --editable '.[bench]'
 
-# torch's CPU build is a tenth of the size of the default one. It is taken where pip knows of one.
+# torch's CPU build is far smaller than the default one. It is taken where pip knows of one, as it
+# does when PIP_EXTRA_INDEX_URL names PyTorch's CPU index.
 $(VENV)/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(INSTALL) --upgrade pip

@@ -1,7 +1,6 @@
 """Fixed sets of sample points."""
 
 import operator
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -63,9 +62,10 @@ class SobolStream:
         self._engine = qmc.Sobol(dimension, seed=np.random.default_rng(seed))
 
     def take(self, n: int) -> Floats:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The balance properties")
-            return self._engine.random(n) * 2 - 1
+        # SciPy warns of a first draw that is no power of two; any prefix serves here.
+        return (
+            np.vstack([self._engine.random(min(n, 1)), self._engine.random(max(n - 1, 0))]) * 2 - 1
+        )
 
 
 def design_points(samples: Samples, domain: Box, seed: int) -> Floats:
