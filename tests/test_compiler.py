@@ -1,9 +1,12 @@
 import os
 import signal
+import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from math import comb
+from pathlib import Path
 
 import numpy as np
 import onnxruntime
@@ -232,6 +235,17 @@ def test_the_seed_alone_decides_the_tree(options):
     with ThreadPoolExecutor(2) as executor:
         assert digest(threads=1) == digest(threads=3) == digest(executor=executor)
     assert digest(seed=1) != digest(seed=0)
+
+
+def test_the_first_run_gives_the_same_tree_as_runs_from_the_kernel_cache(tmp_path):
+    program = (
+        "import pwsurrogate as pws; from tests.factories import dense_network; "
+        "print(pws.compile(dense_network(), [(-3, 3)] * 2, tol=1e-3).digest())"
+    )
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    command, root = [sys.executable, "-c", program], Path(__file__).parent.parent
+    first, second = (subprocess.check_output(command, env=environment, cwd=root) for _ in range(2))
+    assert first == second
 
 
 @pytest.mark.parametrize("inputs", [11, 64])

@@ -23,5 +23,9 @@ def kernel(function: F) -> F:
 
 
 def fast_kernel(function: F) -> F:
-    """As `kernel`, but sums may be reordered and fused so that they vectorise."""
-    return _compile(function, fastmath={"reassoc", "contract", "nsz", "arcp"})
+    """As `kernel`, but sums may be reordered and fused so that they vectorise.
+
+    It is inlined into its callers. A call would reach one of several differently ordered copies,
+    depending on what came from the cache, and the same seed would give different trees.
+    """
+    return _compile(function, fastmath={"reassoc", "contract", "nsz", "arcp"}, forceinline=True)

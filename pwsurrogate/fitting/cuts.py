@@ -49,7 +49,7 @@ def find_cuts(
     turning = oblique and dimension > 1
     wide, near = (round(effort * n * dimension) * turning for n in (3, 4))
     axes = np.broadcast_to(np.eye(dimension), (len(leaves), dimension, dimension))
-    given = np.concatenate([axes, _faces(sketch, leaves)], axis=1) if turning else axes.copy()
+    given = (np.concatenate([axes, _faces(sketch, leaves)], axis=1) if turning else axes).copy()
     draws = rng.normal(size=(len(leaves), wide + near, dimension))
     cuts = Cuts(np.zeros((len(leaves), dimension)), np.zeros(len(leaves)), np.zeros(len(leaves)))
     terms = sketch.terms
