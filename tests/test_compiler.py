@@ -212,6 +212,16 @@ def test_a_time_limit_returns_the_best_so_far():
     assert s.n_leaves > 1
 
 
+def test_a_tolerance_that_no_hunt_has_checked_is_not_met():
+    def slow(x):
+        time.sleep(2e-3 * len(x))
+        return x[:, 0]
+
+    with pytest.warns(pws.ToleranceWarning, match="not confirmed.*time limit"):
+        s = pws.compile(slow, [(-1, 1)] * 6, time_limit=1)
+    assert not s.report.met
+
+
 def test_ctrl_c_keeps_the_best_so_far():
     pws.compile(waves, SQUARE, tol=0.1)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -126,8 +126,7 @@ def _tamed(sketch: Sketch, low: Floats, high: Floats, rng: np.random.Generator, 
     beyond = np.abs(tree.evaluate(u, leaf) - (low + high) / 2) > 1.5 * (high - low)
     rows, output = np.nonzero(beyond & (high > low))
     tamed = sketch.copy()
+    at_centre = np.clip(sketch.coefficients[:, :, 0], low, high)
     tamed.coefficients[leaf[rows], output, 1:] = 0
-    tamed.coefficients[leaf[rows], output, 0] = np.clip(sketch.coefficients[:, :, 0], low, high)[
-        leaf[rows], output
-    ]
+    tamed.coefficients[leaf[rows], output, 0] = at_centre[leaf[rows], output]
     return tamed

@@ -113,11 +113,9 @@ def _fit_points(probe: Probe, u: Floats, request: Request, job: Job) -> Fitted:
     request = _with_penalty(u, y, request, job)
 
     def attempt(aim: float) -> Fitted:
-        stage = (
-            job.within(max(job.remaining - 1, 0.9 * job.remaining))
-            if request.method == "mip"
-            else fitting_time(job)
-        )
+        stage = fitting_time(job)
+        if request.method == "mip":  # its trees are small, and quick to measure
+            stage = job.within(max(job.remaining - 1, 0.9 * job.remaining))
         tree, mip = fit_samples(u, y, request, aim, stage)
         late = cut_short or (mip is None and stage.expired)
         return Fitted(tree, measured(tree, probe, (u, y), request, job), len(u), late, mip)
@@ -163,17 +161,15 @@ def fit_samples(
     if u.shape[1] == 0:
         centre = {"mse": y.mean(axis=0), "mae": np.median(y, axis=0)}
         middle = y.min(axis=0) / 2 + y.max(axis=0) / 2
-        return Sketch.leaf(0, y.shape[1], 0).tree(
-            1.0, centre.get(request.options.loss, middle)
-        ), None
+        value = centre.get(request.options.loss, middle)
+        return Sketch.leaf(0, y.shape[1], 0).tree(shift=value), None
     scale = _scale(y, request)
     if request.method == "mip":
         from pwsurrogate.fitting.mip import fit_optimal
 
         return fit_optimal(u, y, scale, request.options, job)
-    return search_samples(
-        u, y, scale, request.options, job, aim if request.tolerance else None
-    ), None
+    goal = aim if request.tolerance else None
+    return search_samples(u, y, scale, request.options, job, goal), None
 
 
 def _scale(y: Floats, request: Request) -> Floats:

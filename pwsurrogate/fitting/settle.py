@@ -26,6 +26,7 @@ from pwsurrogate.fitting.tolerance import Plateau
 # then lower its error.
 NEW, REFIT, STUCK, HUNTED, DONE = range(-1, 4)
 MOST_TRIES, STUCK_TRIES = 40, 5  # hunts that a leaf may fail
+MOST_PASSES = 5
 SLACK = 1.02  # a hunt may find this much more than the goal
 
 
@@ -46,9 +47,22 @@ class Settling:
         self.rules, self.rng, self.job = rules, rng, job
         self.errors = np.zeros(sketch.n_leaves)  # on the samples, at the last fit
         self.tries = np.zeros(sketch.n_leaves)
+        self.surprised = False
 
     def run(self, plateau: Plateau) -> Iterator[Sketch]:
-        """Yields fitted sketches."""
+        """Yields fitted sketches.
+
+        Where a thorough hunt still finds something, the model has features that are easy to miss.
+        All leaves are then hunted again, until a whole pass finds nothing.
+        """
+        for _ in range(MOST_PASSES):
+            self.surprised = False
+            yield from self._settle(plateau)
+            if not self.surprised or self.errors.max() > self.goal:
+                return
+            self.sketch.labels[self.errors > 0] = HUNTED
+
+    def _settle(self, plateau: Plateau) -> Iterator[Sketch]:
         flat = False
         while (self.sketch.labels != DONE).any():
             if (self.sketch.labels >= HUNTED).all():
@@ -145,6 +159,7 @@ class Settling:
             self.pool.hunt(self.sketch, leaves, effort, self.errors, self.job) > SLACK * self.goal
         )
         self.tries[leaves] += failed
+        self.surprised |= bool(failed.any())
         self.sketch.labels[leaves] = np.where(failed, REFIT, DONE)
 
     def _split(self, leaves: Ints, batch: Batch, groups: Groups) -> None:

@@ -29,6 +29,8 @@ def conclude(
         if not problem and fitted.certificate is not None:
             upper = fitted.certificate.upper
             problem = _miss(upper, allowed, names, "not proven", "a proven bound")
+        if not problem and not found.complete and (fitted.cut_short or fixed_samples):
+            problem = "the tolerance is not confirmed: no hunt for the worst point has finished"
     cause, advice = _interruption(fitted, request, job)
     if problem and not cause:
         noisy = allowed is not None and bool(
@@ -70,7 +72,8 @@ def _miss(errors: Floats, allowed: Floats, names: tuple[str, ...], verdict: str,
 def _interruption(fitted: Fitted, request: Request, job: Job) -> tuple[str, str]:
     if job.interrupted:
         return "Ctrl-C", "run it again and let it finish"
-    if fitted.cut_short or (fitted.mip is not None and fitted.mip.status == "time_limit"):
+    late = fitted.cut_short or not fitted.measurement.complete
+    if late or (fitted.mip is not None and fitted.mip.status == "time_limit"):
         advice = "raise time_limit, loosen the tolerance or narrow the domain"
         return f"the time limit of {request.time_limit:g} s", advice
     return "", ""

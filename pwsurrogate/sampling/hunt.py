@@ -86,8 +86,8 @@ class Hunt:
             self.tree.degrees
         ]
         counts = (effort * (8 * terms + 12 * dimension * min(dimension, 10) + 16)).astype(np.int64)
-        most = ((terms + 2 * dimension) * min(effort, 1.5) + 2).astype(np.int64)
-        rounds = round((3 + 2 * dimension) * min(effort, 2.0) ** 0.5)
+        most = ((terms + 2 * dimension) * min(effort, 3) + 2).astype(np.int64)
+        rounds = round((3 + 2 * dimension) * float(np.clip(effort, 0.7, 2)))
         u = self.rng.uniform(-1, 1, (fresh, dimension))
         leaf = np.concatenate(
             self.job.map(self.tree.apply, np.array_split(u, 1 + fresh // MOST_POINTS))

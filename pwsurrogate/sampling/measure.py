@@ -29,6 +29,7 @@ class Measurement:
     evidence: str
     worst_points: Floats  # (points, dimension) local maxima of the error
     worst_errors: Floats  # (points, outputs)
+    complete: bool = True  # False where the hunt was cut short
 
 
 def measure(
@@ -78,6 +79,7 @@ def measure(
         evidence if complete else f"{evidence}, cut short",
         found.u,
         np.abs(found.residual),
+        complete,
     )
 
 

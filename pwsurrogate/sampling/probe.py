@@ -53,8 +53,8 @@ class Probe:
             self._jitter = np.abs(moved - y[: len(moved)]).max(axis=0)
 
     def affordable(self, points: int, job: Job) -> float:
-        """The share of this many points that an eighth of the remaining time pays for."""
-        return min(self.rate * job.remaining / 8 / points, 1.0) if self.n_evaluations else 1.0
+        """The share of this many points that a third of the remaining time pays for."""
+        return min(self.rate * job.remaining / 3 / points, 1.0) if self.n_evaluations else 1.0
 
     def __call__(self, u: Floats, job: Job) -> Floats:
         """(n, outputs) values in output units, or OutOfTime."""
