@@ -11,17 +11,17 @@ import pwsurrogate as pws
 from benchmarks.harness import KEPT_OUTPUTS, Network, command_line, publish, read_manifest, table
 
 PROGRAM = """
-import json, resource, sys
+import json, re, sys
 import pwsurrogate as pws
 path, box, options = json.loads(sys.argv[1])
 s = pws.compile(path, box, **options)
 s(s.domain.centre[None])
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 """
 
 
 def in_new_process(network: Network, cache: str | None = None, **options) -> tuple[float, float]:
-    """Seconds from start to exit, and peak memory in GB."""
+    """Seconds from start to exit, and peak memory in GB, on Linux."""
     environment = os.environ | ({"NUMBA_CACHE_DIR": cache} if cache else {})
     command = [sys.executable, "-W", "ignore", "-c", PROGRAM]
     command.append(json.dumps([str(network.path), network.box, options]))

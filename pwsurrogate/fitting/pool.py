@@ -96,7 +96,7 @@ class Pool:
     def add_peaks(self, peaks: Batch) -> None:
         joined = Batch.join([self.peaks, peaks])
         # Equal points have equal keys; the rare clash of two others only drops a sample.
-        keys = joined.u @ np.sqrt(np.arange(2.0, joined.u.shape[1] + 2) + np.pi)
+        keys = np.einsum("ij,j", joined.u, np.sqrt(np.arange(2.0, self.dimension + 2) + np.pi))
         self.peaks = joined.take(np.sort(np.unique(keys, return_index=True)[1]))
 
 

@@ -26,7 +26,7 @@ def snap(sketch: Sketch, batch: Batch, rules: Rules, job: Job) -> Sketch:
     def fitted(candidate: Sketch) -> tuple[Groups, Fit, float]:
         groups = group(candidate, batch.u, job)
         fit = fit_leaves(candidate, batch, groups, schedule(2, thorough=True), job)
-        return groups, fit, float(batch.weights @ fit.errors**rules.power)
+        return groups, fit, float((batch.weights * fit.errors**rules.power).sum())
 
     if sketch.n_leaves == 1 or not sketch.degrees.any():
         return sketch
