@@ -5,9 +5,10 @@ the package stays quick.
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
-from pwsurrogate.core.errors import (
+from pwsurrogate.base.errors import (
     DomainError,
     FileError,
     InputError,
@@ -21,14 +22,14 @@ from pwsurrogate.core.errors import (
 )
 
 if TYPE_CHECKING:
-    from pwsurrogate.compiler import compile, fit
     from pwsurrogate.core.box import Box
     from pwsurrogate.core.certificate import Certificate
     from pwsurrogate.core.leaf import Leaf
     from pwsurrogate.core.report import MipReport, Report
     from pwsurrogate.embedding.link import Link, embed
-    from pwsurrogate.embedding.optimum import Optimum
     from pwsurrogate.estimator import PiecewiseRegressor as PiecewiseRegressor
+    from pwsurrogate.optimum.of_surrogate import Optimum
+    from pwsurrogate.pipeline.compiler import compile, fit
     from pwsurrogate.sampling.designs import Grid, Sobol, Uniform
     from pwsurrogate.surrogate import Surrogate, load
     from pwsurrogate.verification.certify import certify
@@ -68,20 +69,29 @@ __all__ = [
     "verify",
 ]
 
+# Where each name lives. Those that are not public are here because pickles name them.
 _HOMES = {
-    "compiler": ("compile", "fit"),
     "core.box": ("Box",),
     "core.certificate": ("Certificate",),
     "core.leaf": ("Leaf",),
     "core.report": ("MipReport", "Report"),
-    "embedding.link": ("Link", "embed"),
-    "embedding.optimum": ("Optimum",),
+    "core.signature": ("Signature", "TensorSpec"),
+    "core.tree": ("Tree",),
+    "embedding.link": ("Link", "LinkStats", "embed"),
     "estimator": ("PiecewiseRegressor",),
+    "export.precision": ("Precision",),
+    "export.torch_module": ("SurrogateModule",),
+    "optimum.of_surrogate": ("Optimum",),
+    "pipeline.compiler": ("compile", "fit"),
     "sampling.designs": ("Grid", "Sobol", "Uniform"),
     "surrogate": ("Surrogate", "load"),
     "verification.certify": ("certify",),
     "verification.verify": ("Verdict", "verify"),
 }
+
+# Pickles of release 0.1 name modules. For those that have moved, the package itself answers.
+for _former in ("compiler", "core.errors", "embedding.optimum"):
+    sys.modules[f"{__name__}.{_former}"] = sys.modules[__name__]
 
 
 def __getattr__(name: str) -> Any:

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from pwsurrogate.compiler import fit
-from pwsurrogate.core.arrays import Floats, Ints
-from pwsurrogate.core.extras import require
-from pwsurrogate.core.job import available_cores
-from pwsurrogate.core.outside import check_outside
-from pwsurrogate.sources.tables import as_table
+from pwsurrogate.base.arrays import Floats, Ints
+from pwsurrogate.base.extras import require
+from pwsurrogate.base.pickles import pickled_by_name
+from pwsurrogate.evaluation.outside import check_outside
+from pwsurrogate.parallel.job import available_cores
+from pwsurrogate.pipeline.compiler import fit
+from pwsurrogate.readers.tables import as_table
 
 require("sklearn", extra="sklearn", purpose="PiecewiseRegressor")
 
@@ -22,6 +23,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 SAMPLES_PER_COEFFICIENT = 5
 
 
+@pickled_by_name
 class PiecewiseRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """A regression tree with hyperplane cuts and a polynomial in each leaf.
 

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike, DTypeLike
 
-from pwsurrogate.core.arrays import Floats, Ints
+from pwsurrogate.base.arrays import Floats, Ints
+from pwsurrogate.base.files import PathLike
+from pwsurrogate.base.pickles import pickled_by_name
 from pwsurrogate.core.box import DomainLike
 from pwsurrogate.core.certificate import Certificate
-from pwsurrogate.core.files import PathLike
 from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.embedding.gurobi_hook import register_with_gurobi_ml
 
@@ -18,11 +19,12 @@ if TYPE_CHECKING:
     import torch
     from matplotlib.figure import Figure
 
-    from pwsurrogate.core.evaluator import Evaluator
     from pwsurrogate.core.leaf import Leaf
-    from pwsurrogate.embedding.optimum import Optimum
+    from pwsurrogate.evaluation.evaluator import Evaluator
+    from pwsurrogate.optimum.of_surrogate import Optimum
 
 
+@pickled_by_name
 @dataclass(frozen=True, eq=False, repr=False)
 class Surrogate(Piecewise):
     """A piecewise polynomial tree over a box, in the user's own units.
@@ -35,7 +37,7 @@ class Surrogate(Piecewise):
 
     @cached_property
     def _evaluator(self) -> "Evaluator":
-        from pwsurrogate.core.evaluator import Evaluator
+        from pwsurrogate.evaluation.evaluator import Evaluator
 
         return Evaluator(self.tree, self.domain)
 
@@ -69,7 +71,7 @@ class Surrogate(Piecewise):
 
     def save(self, path: PathLike) -> None:
         """Write a `.pws` file, atomically."""
-        from pwsurrogate.export.pws_file import write_pws
+        from pwsurrogate.storage.pws_file import write_pws
 
         write_pws(self, path)
 
@@ -93,7 +95,7 @@ class Surrogate(Piecewise):
         From an ONNX source it has that source's tensor names, shapes and dtype. Otherwise it maps
         `x` to `y`, in float32 unless `dtype` says otherwise.
         """
-        from pwsurrogate.export.onnx_graph import to_onnx
+        from pwsurrogate.export.onnx.graph import to_onnx
 
         return to_onnx(self, path, outside=outside, dtype=dtype)
 
@@ -106,25 +108,25 @@ class Surrogate(Piecewise):
         outside: str = "nan",
     ) -> None:
         """Write one C99 file that defines `name(x, y)` and a batch form, with no allocation."""
-        from pwsurrogate.export.c_code import write_c
+        from pwsurrogate.export.c.code import write_c
 
         write_c(self, path, name=name, dtype=dtype, outside=outside)
 
     def minimize(self, output: int | str | None = None) -> "Optimum":
         """The global minimum of one output, which must be named where there are several."""
-        from pwsurrogate.embedding.optimum import optimize
+        from pwsurrogate.optimum.of_surrogate import optimize
 
         return optimize(self, output, sense="min")
 
     def maximize(self, output: int | str | None = None) -> "Optimum":
         """The global maximum of one output, which must be named where there are several."""
-        from pwsurrogate.embedding.optimum import optimize
+        from pwsurrogate.optimum.of_surrogate import optimize
 
         return optimize(self, output, sense="max")
 
     def bounds(self, box: DomainLike | None = None) -> tuple[Floats, Floats]:
         """`(low, high)` arrays that enclose each output of the surrogate over a sub-box."""
-        from pwsurrogate.verification.bounds import output_bounds
+        from pwsurrogate.optimum.bounds import output_bounds
 
         return output_bounds(self, box)
 
@@ -162,9 +164,10 @@ class Surrogate(Piecewise):
         return notebook_card(self)
 
 
+@pickled_by_name
 def load(path: PathLike) -> Surrogate:
     """Read a `.pws` file. No code in it is ever run."""
-    from pwsurrogate.export.pws_file import read_pws
+    from pwsurrogate.storage.pws_file import read_pws
 
     stored = read_pws(path)
     return Surrogate(*(getattr(stored, field.name) for field in fields(stored)))

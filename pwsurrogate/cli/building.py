@@ -25,7 +25,7 @@ from pwsurrogate.cli.flags import (
 from pwsurrogate.cli.results import Destinations, built
 
 if TYPE_CHECKING:
-    from pwsurrogate.sources.csv_file import Dialect
+    from pwsurrogate.readers.csv_file import Dialect
 
 _DOMAIN = (
     "low:high for each input, as in -3:3,0:1 or speed=0:30,mass=5; or a .json or .vnnlib file; or "
@@ -66,7 +66,7 @@ def compile_model(
 
     Ctrl-C stops the run and writes the best surrogate so far.
     """
-    from pwsurrogate.sources.domains import read_domain
+    from pwsurrogate.readers.domains import read_domain
 
     start = time.monotonic()
     options = fitting.options() | loading.options()
@@ -88,7 +88,7 @@ def _kept(outputs: list[str] | None) -> list[Any] | None:
 
 
 def _design(text: str | None, box: "pws.Box", dialect: "Dialect") -> Any:
-    from pwsurrogate.sources.tables import read_points
+    from pwsurrogate.readers.tables import read_points
 
     if text is None:
         return None
@@ -123,8 +123,8 @@ def fit_table(
 
     The inputs are all other columns of numbers, unless --inputs or a domain names them.
     """
-    from pwsurrogate.sources.domains import read_domain
-    from pwsurrogate.sources.tables import read_table
+    from pwsurrogate.readers.domains import read_domain
+    from pwsurrogate.readers.tables import read_table
 
     start = time.monotonic()
     options = fitting.options()

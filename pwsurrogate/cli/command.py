@@ -16,8 +16,8 @@ from typing import Annotated, Any
 
 import typer
 
-from pwsurrogate.core.errors import SurrogateError, SurrogateWarning
-from pwsurrogate.core.printing import printable
+from pwsurrogate.base.errors import SurrogateError, SurrogateWarning
+from pwsurrogate.base.printing import printable
 
 
 class Exit(IntEnum):

@@ -6,16 +6,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import pwsurrogate as pws
+from pwsurrogate.base.errors import FileError, InputError
+from pwsurrogate.base.extras import require
 from pwsurrogate.cli.command import Exit, Outcome
 from pwsurrogate.cli.flags import ExportFlags, ShowProgress, TimeLimit, given, option
 from pwsurrogate.cli.results import Destinations, describe, written
-from pwsurrogate.core.errors import FileError, InputError
-from pwsurrogate.core.extras import require
 
 if TYPE_CHECKING:
     import torch
 
-    from pwsurrogate.core.job import Progress
+    from pwsurrogate.parallel.job import Progress
 
 DOMAIN = {"x": (-3.0, 3.0), "y": (-3.0, 3.0)}
 WIDTH = 64
@@ -36,7 +36,7 @@ def demo(
 
     Prints the size, the error and the speed-up. Needs the torch extra.
     """
-    from pwsurrogate.core.progress import progress_bar
+    from pwsurrogate.parallel.progress import progress_bar
 
     require("torch", extra="torch", purpose="the demo").set_num_threads(1)
     if steps < 1:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 import typer
 
 if TYPE_CHECKING:
-    from pwsurrogate.sources.csv_file import Dialect
+    from pwsurrogate.readers.csv_file import Dialect
 
 T = TypeVar("T")
 
@@ -133,7 +133,7 @@ class RunFlags:
         with ExitStack() as stack:
             executor = None
             if self.scheduler is not None:
-                from pwsurrogate.sources.cluster import connect
+                from pwsurrogate.parallel.cluster import connect
 
                 executor = stack.enter_context(connect(self.scheduler))
             yield given(
@@ -177,7 +177,7 @@ class TableFlags:
     )
 
     def dialect(self) -> "Dialect":
-        from pwsurrogate.sources.csv_file import Dialect
+        from pwsurrogate.readers.csv_file import Dialect
 
         separator = "\t" if self.separator in ("tab", "\\t") else self.separator
         return Dialect(self.encoding, separator, self.decimal)

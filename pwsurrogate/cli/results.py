@@ -7,11 +7,11 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from pwsurrogate.base.errors import FileError, InputError
+from pwsurrogate.base.files import PathLike
+from pwsurrogate.base.printing import printable
 from pwsurrogate.cli.command import Exit, Outcome, plain
 from pwsurrogate.cli.flags import ExportFlags
-from pwsurrogate.core.errors import FileError, InputError
-from pwsurrogate.core.files import PathLike
-from pwsurrogate.core.printing import printable
 
 if TYPE_CHECKING:
     from pwsurrogate.surrogate import Surrogate
@@ -64,7 +64,7 @@ class Destinations:
 
     def write_or_rescue(self, s: "Surrogate") -> None:
         """Write the result of a long run. Neither a failed write nor a late Ctrl-C loses it."""
-        from pwsurrogate.core.job import Job
+        from pwsurrogate.parallel.job import Job
 
         with Job().running():
             try:
@@ -103,7 +103,7 @@ def written(paths: Sequence[Path]) -> str:
 
 def built(s: "Surrogate", paths: Sequence[Path], seconds: float) -> Outcome:
     """The outcome of `compile` and `fit`."""
-    from pwsurrogate.sources.sheet import listed
+    from pwsurrogate.readers.sheet import listed
 
     record = describe(s) | {"seconds": seconds, "files": paths}
     # A column that slipped in, or inputs in the wrong order, should catch the eye.

@@ -54,8 +54,8 @@ def evaluate(
 
     Columns are matched to named inputs by name, in any order and letter case.
     """
+    from pwsurrogate.readers.tables import read_points
     from pwsurrogate.reporting.values import csv_lines, write_values
-    from pwsurrogate.sources.tables import read_points
 
     if output is not None:
         check_output(output, (".csv", ".npy"), [surrogate, points])
@@ -89,8 +89,8 @@ def report(
     loading: ModelFlags,
 ) -> Outcome:
     """Write a self-contained HTML page about a surrogate."""
+    from pwsurrogate.models.loading import open_source
     from pwsurrogate.reporting.page import write_page
-    from pwsurrogate.sources.loading import open_source
 
     s = pws.load(surrogate)
     output = output or surrogate.with_suffix(".html")

@@ -1,1 +1,1 @@
-"""Boxes, polynomials, the tree and the records that the other folders share."""
+"""The domain, the tree and the records that the other folders share."""

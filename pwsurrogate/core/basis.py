@@ -6,7 +6,7 @@ from math import comb
 
 import numpy as np
 
-from pwsurrogate.core.arrays import Floats, Ints, frozen
+from pwsurrogate.base.arrays import Floats, Ints, frozen
 
 
 def n_terms(dimension: int, degree: int) -> int:

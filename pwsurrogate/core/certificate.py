@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
-from pwsurrogate.core.arrays import Floats, FrozenArrays
+from pwsurrogate.base.arrays import Floats, FrozenArrays
+from pwsurrogate.base.pickles import pickled_by_name
 
 
+@pickled_by_name
 @dataclass(frozen=True, eq=False)
 class Certificate(FrozenArrays):
     """Bounds of the largest |network - surrogate| over the whole domain, in output units.

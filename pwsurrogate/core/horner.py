@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from pwsurrogate.core.arrays import Floats, Ints
+from pwsurrogate.base.arrays import Floats, Ints
 from pwsurrogate.core.basis import exponents, recurrence
 from pwsurrogate.core.tree import Tree
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pwsurrogate.core.arrays import Floats, Ints
-from pwsurrogate.core.jit import kernel
+from pwsurrogate.base.arrays import Floats, Ints
+from pwsurrogate.base.jit import kernel
 
 
 @kernel

@@ -3,10 +3,10 @@
 import hashlib
 from dataclasses import dataclass
 
-from pwsurrogate.core.arrays import FrozenArrays
+from pwsurrogate.base.arrays import FrozenArrays
+from pwsurrogate.base.errors import InputError
 from pwsurrogate.core.box import Box
 from pwsurrogate.core.certificate import Certificate
-from pwsurrogate.core.errors import InputError
 from pwsurrogate.core.report import Report
 from pwsurrogate.core.signature import Signature
 from pwsurrogate.core.tree import Tree

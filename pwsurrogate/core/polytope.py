@@ -5,8 +5,8 @@ from itertools import product
 
 import numpy as np
 
-from pwsurrogate.core.arrays import Bools, Floats
-from pwsurrogate.core.limits import check_limit
+from pwsurrogate.base.arrays import Bools, Floats
+from pwsurrogate.base.limits import check_limit
 from pwsurrogate.core.tree import Tree
 
 ON_PLANE = 1e-12  # a vertex this near to a cut, in unit coordinates, lies on it

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
-from pwsurrogate.core.arrays import Floats, FrozenArrays
+from pwsurrogate.base.arrays import Floats, FrozenArrays
+from pwsurrogate.base.pickles import pickled_by_name
 
 
+@pickled_by_name
 @dataclass(frozen=True)
 class MipReport:
     """The outcome of an integer program, or of an exact method that stands in for one.
@@ -32,6 +34,7 @@ class MipReport:
     scope: str = ""
 
 
+@pickled_by_name
 @dataclass(frozen=True, eq=False)
 class Report(FrozenArrays):
     """Measured errors of a surrogate. Arrays have one entry per output, in output units.

@@ -6,12 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from pwsurrogate.core.arrays import Floats, FrozenArrays, Ints
+from pwsurrogate.base.arrays import Floats, FrozenArrays, Ints
+from pwsurrogate.base.errors import InputError
+from pwsurrogate.base.limits import MAX_DEGREE, MAX_DEPTH, MAX_TERMS, check_limit
+from pwsurrogate.base.pickles import pickled_by_name
 from pwsurrogate.core.basis import exponents, n_terms, recurrence
-from pwsurrogate.core.errors import InputError
-from pwsurrogate.core.limits import MAX_DEGREE, MAX_DEPTH, MAX_TERMS, check_limit
 
 
+@pickled_by_name
 @dataclass(frozen=True, eq=False)
 class Tree(FrozenArrays):
     """Hyperplane cuts with a polynomial in each leaf.

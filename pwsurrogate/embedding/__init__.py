@@ -1,1 +1,1 @@
-"""A tree as constraints, and its global optimum."""
+"""A tree as constraints in an optimisation model."""

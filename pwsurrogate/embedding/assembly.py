@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary, ref
 
 import numpy as np
 
-from pwsurrogate.core.arrays import Floats, Ints
+from pwsurrogate.base.arrays import Floats, Ints
 from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.core.tree import Tree
 from pwsurrogate.embedding.expressions import Expressions
@@ -24,7 +24,7 @@ _templates: "WeakKeyDictionary[Tree, _Template]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
-class Request:
+class Placement:
     """What is to be embedded. The program's first `n_known` columns are the user's variables."""
 
     surrogate: Piecewise
@@ -44,7 +44,7 @@ class Assembly:
     n_pieces: int
 
 
-def assemble(request: Request, formulation: str) -> Assembly:
+def assemble(request: Placement, formulation: str) -> Assembly:
     """One copy for each point. Points with the same bounds share the work of finding theirs."""
     surrogate, domain = request.surrogate, request.surrogate.domain
     builder = ProgramBuilder()
@@ -91,7 +91,7 @@ def _template(tree: Tree) -> _Template:
     return _templates[tree]
 
 
-def _tie_inputs(builder: ProgramBuilder, request: Request, p: Ints) -> None:
+def _tie_inputs(builder: ProgramBuilder, request: Placement, p: Ints) -> None:
     """x = low + (high - low) p, for each x that is not a constant."""
     x, width = request.x, request.high - request.low
     tied = (np.diff(x.matrix.indptr) > 0).reshape(p.shape)

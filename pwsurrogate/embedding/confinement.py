@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from pwsurrogate.base.errors import DomainError, SurrogateWarning
 from pwsurrogate.core.box import Box
-from pwsurrogate.core.errors import DomainError, SurrogateWarning
 from pwsurrogate.embedding.expressions import Expressions
 from pwsurrogate.solvers.adapter import Adapter
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pwsurrogate.core.arrays import Floats
-from pwsurrogate.core.errors import InputError
+from pwsurrogate.base.arrays import Floats
+from pwsurrogate.base.errors import InputError
 from pwsurrogate.solvers.adapter import Adapter, Linear
 from pwsurrogate.solvers.run import HUGE
 

@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pwsurrogate.core.arrays import Bools, Floats, Ints
+from pwsurrogate.base.arrays import Bools, Floats, Ints
 from pwsurrogate.core.basis import recurrence
 from pwsurrogate.embedding.pieces import TOUCHING, Pieces
+from pwsurrogate.optimum.leaf_search import term_ranges
 from pwsurrogate.solvers.program import Program, ProgramBuilder, Term
-from pwsurrogate.verification.leaf_search import term_ranges
 
 MAX_VERTEX_DIMENSION = 3  # beyond, a cell has far more vertices than facets
 NEGLIGIBLE = 2e-9  # in rows of size 1; HiGHS would drop such entries with a warning

@@ -6,9 +6,9 @@ import numpy as np
 from gurobi_ml.exceptions import NoSolutionError
 from gurobi_ml.modeling import AbstractPredictorConstr
 
-from pwsurrogate.core.arrays import Floats
-from pwsurrogate.core.errors import SolverError
-from pwsurrogate.core.extras import require
+from pwsurrogate.base.arrays import Floats
+from pwsurrogate.base.errors import SolverError
+from pwsurrogate.base.extras import require
 from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.embedding.link import embed
 

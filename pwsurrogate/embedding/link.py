@@ -12,15 +12,16 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from pwsurrogate.core.arrays import Floats
-from pwsurrogate.core.errors import InputError, SolverError, SurrogateWarning
+from pwsurrogate.base.arrays import Floats
+from pwsurrogate.base.errors import InputError, SolverError, SurrogateWarning
+from pwsurrogate.base.pickles import pickled_by_name
 from pwsurrogate.core.piecewise import Piecewise
-from pwsurrogate.embedding.assembly import Assembly, Request, assemble
+from pwsurrogate.embedding.assembly import Assembly, Placement, assemble
+from pwsurrogate.embedding.columns import Columns, input_table, object_array, output_table
 from pwsurrogate.embedding.confinement import NAMED, Confinement
 from pwsurrogate.embedding.expressions import ExpressionReader, Expressions
-from pwsurrogate.embedding.layout import Columns, input_table, object_array, output_table
+from pwsurrogate.optimum.leaf_cells import cells_within
 from pwsurrogate.solvers.adapter import Adapter, Addition
-from pwsurrogate.verification.leaf_cells import cells_within
 
 FORMULATIONS = ("hull", "bigm", "indicator")
 SOLVER_TOLERANCE = 1e-6
@@ -37,6 +38,7 @@ _HOSTS = {
 _next_numbers: "WeakKeyDictionary[Any, int]" = WeakKeyDictionary()
 
 
+@pickled_by_name
 @dataclass(frozen=True)
 class LinkStats:
     """What an embedding added to its model.
@@ -72,7 +74,7 @@ class _Placed:
 
     adapter: Adapter
     addition: Addition
-    request: Request
+    request: Placement
     known: list[Any]  # the variables of `request`'s expressions
     made: list[Any]  # the new output variables, flat; none where y was given
     witness: Any  # a new variable: where it has no value, the model is not solved
@@ -137,6 +139,7 @@ class Link:
         return x, values[len(placed.known) : -1].reshape(len(x), -1)
 
 
+@pickled_by_name
 def embed(
     s: Piecewise,
     model: Any,
@@ -178,7 +181,7 @@ def embed(
         outputs = reader.read(given, "y", names)
     known = reader.variables
     box = Confinement(adapter, known, inputs, s.domain)
-    request = Request(s, len(known), inputs, outputs, box.low, box.high, band_width)
+    request = Placement(s, len(known), inputs, outputs, box.low, box.high, band_width)
     chosen, assembly = _first_admitted(request, candidates, adapter)
     box.warn(stacklevel=2)
     _warn_of_small_outputs(s, outputs)
@@ -268,7 +271,7 @@ def _warn_of_small_outputs(s: Piecewise, y: Expressions | None) -> None:
 
 
 def _first_admitted(
-    request: Request, candidates: list[str], adapter: Adapter
+    request: Placement, candidates: list[str], adapter: Adapter
 ) -> tuple[str, Assembly]:
     objections = []
     for formulation in candidates:

@@ -9,12 +9,12 @@ from itertools import combinations
 
 import numpy as np
 
-from pwsurrogate.core.arrays import Bools, Floats, Ints
+from pwsurrogate.base.arrays import Bools, Floats, Ints
 from pwsurrogate.core.basis import exponents
 from pwsurrogate.core.tree import Tree
+from pwsurrogate.optimum.leaf_cells import LeafCells, cells_within
+from pwsurrogate.optimum.leaf_search import extremes, reframe
 from pwsurrogate.solvers.small_lp import EPS
-from pwsurrogate.verification.leaf_cells import LeafCells, cells_within
-from pwsurrogate.verification.leaf_search import extremes, reframe
 
 RANGE_GAP, RANGE_WORK = 1e-3, 1e7  # how hard each leaf's range is tightened
 TOUCHING = 1e-9  # a cut this near to a cell, in p, is one of its facets

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from pwsurrogate.base.files import PathLike, write_bytes
 from pwsurrogate.core.basis import exponents
-from pwsurrogate.core.files import PathLike, write_bytes
-from pwsurrogate.core.outside import check_outside, inside_bounds
 from pwsurrogate.core.piecewise import Piecewise
+from pwsurrogate.evaluation.outside import check_outside, inside_bounds
 from pwsurrogate.export.source_text import describe, wrap
 
 # The user's names appear only as string literals, never in a comment or the docstring.

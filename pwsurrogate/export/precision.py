@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from pwsurrogate.core.arrays import Floats, Ints
-from pwsurrogate.core.errors import InputError, ToleranceWarning
+from pwsurrogate.base.arrays import Floats, Ints
+from pwsurrogate.base.errors import InputError, ToleranceWarning
+from pwsurrogate.base.pickles import pickled_by_name
 from pwsurrogate.core.horner import horner, horner_scheme
-from pwsurrogate.core.outside import rounded
 from pwsurrogate.core.piecewise import Piecewise
-from pwsurrogate.core.routing import plain_routing
+from pwsurrogate.evaluation.outside import rounded
+from pwsurrogate.evaluation.routing import plain_routing
 from pwsurrogate.export.tables import Tables, make_tables
 
 DTYPES = {
@@ -26,6 +27,7 @@ DRIFT = 1e-5  # float32 may move a point this far in the unit box, and so across
 NEGLIGIBLE = 1e-5  # of an output's range, where no tolerance was met
 
 
+@pickled_by_name
 @dataclass(frozen=True)
 class Precision:
     arithmetic: str  # "float32" or "float64"

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pwsurrogate.core.arrays import Floats
+from pwsurrogate.base.arrays import Floats
 from pwsurrogate.core.horner import centred_coefficients
-from pwsurrogate.core.outside import accepted_bounds, inside_bounds
 from pwsurrogate.core.piecewise import Piecewise
-from pwsurrogate.core.routing import Routing, grid_routing, plain_routing
+from pwsurrogate.evaluation.outside import accepted_bounds, inside_bounds
+from pwsurrogate.evaluation.routing import Routing, grid_routing, plain_routing
 
 Reals = NDArray[np.floating[Any]]
 

@@ -6,21 +6,21 @@ from pathlib import Path
 
 from numpy.typing import DTypeLike
 
-from pwsurrogate.core.errors import FileError, InputError
-from pwsurrogate.core.extras import require
-from pwsurrogate.core.files import PathLike
-from pwsurrogate.core.outside import check_outside
+from pwsurrogate.base.errors import FileError, InputError
+from pwsurrogate.base.extras import require
+from pwsurrogate.base.files import PathLike
 from pwsurrogate.core.piecewise import Piecewise
-from pwsurrogate.export.c_names import check_function_name
+from pwsurrogate.evaluation.outside import check_outside
+from pwsurrogate.export.c.names import check_function_name
 from pwsurrogate.export.precision import float_dtype
 
 # Suffix: the module, its writer, and the options that the writer takes.
 TARGETS = {
-    ".pws": ("pws_file", "write_pws", ()),
-    ".onnx": ("onnx_graph", "to_onnx", ("outside", "dtype")),
-    ".py": ("numpy_code", "write_numpy", ("outside",)),
-    ".c": ("c_code", "write_c", ("outside", "dtype", "name")),
-    ".pt2": ("torch_module", "write_program", ("outside", "dtype")),
+    ".pws": ("storage.pws_file", "write_pws", ()),
+    ".onnx": ("export.onnx.graph", "to_onnx", ("outside", "dtype")),
+    ".py": ("export.numpy_code", "write_numpy", ("outside",)),
+    ".c": ("export.c.code", "write_c", ("outside", "dtype", "name")),
+    ".pt2": ("export.torch_module", "write_program", ("outside", "dtype")),
 }
 
 
@@ -71,5 +71,5 @@ def export(
     check_target(path, outside=outside, dtype=dtype, name=name)
     module, writer, _ = TARGETS[Path(path).suffix.lower()]
     options = {"outside": outside, "dtype": dtype, "name": name}
-    write = getattr(import_module(f"pwsurrogate.export.{module}"), writer)
+    write = getattr(import_module(f"pwsurrogate.{module}"), writer)
     write(s, path, **{option: value for option, value in options.items() if value is not None})

@@ -11,13 +11,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from pwsurrogate.base.errors import InputError
+from pwsurrogate.base.extras import require
+from pwsurrogate.base.files import PathLike, replacing
+from pwsurrogate.base.pickles import pickled_by_name
 from pwsurrogate.core.box import Box
-from pwsurrogate.core.errors import InputError
-from pwsurrogate.core.extras import require
-from pwsurrogate.core.files import PathLike, replacing
 from pwsurrogate.core.horner import horner, horner_scheme
-from pwsurrogate.core.outside import check_outside, outside_error
 from pwsurrogate.core.piecewise import Piecewise
+from pwsurrogate.evaluation.outside import check_outside, outside_error
 from pwsurrogate.export.precision import DTYPES, choose_precision, float_dtype
 from pwsurrogate.export.tables import make_tables, routing_for
 
@@ -30,6 +31,7 @@ MAX_TILES = 2**16
 FLOATS = DTYPES[".pt2"]
 
 
+@pickled_by_name
 class SurrogateModule(torch.nn.Module):
     """(..., inputs) to (..., outputs), in the wider of the module's dtype and the points'.
 

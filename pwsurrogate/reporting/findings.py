@@ -6,10 +6,10 @@ from typing import Literal
 
 import numpy as np
 
-from pwsurrogate.core.arrays import Floats
+from pwsurrogate.base.arrays import Floats
+from pwsurrogate.base.printing import counted, printable
 from pwsurrogate.core.box import Box
 from pwsurrogate.core.piecewise import Piecewise
-from pwsurrogate.core.printing import counted, printable
 from pwsurrogate.core.report import MipReport
 
 DIGITS = 3

@@ -5,14 +5,14 @@ from html import escape
 from importlib.resources import files
 from typing import Any
 
-from pwsurrogate.core.files import PathLike, write_bytes
+from pwsurrogate.base.files import PathLike, write_bytes
+from pwsurrogate.base.printing import counted, printable
 from pwsurrogate.core.piecewise import Piecewise
-from pwsurrogate.core.printing import counted, printable
+from pwsurrogate.models.source import Source
 from pwsurrogate.reporting import findings, svg
 from pwsurrogate.reporting.scene import compose, source_behind
 from pwsurrogate.reporting.slices import choose_slice
 from pwsurrogate.reporting.text import SHOWN_OUTPUTS
-from pwsurrogate.sources.source import Source
 
 DRAWN_OUTPUTS = 4
 

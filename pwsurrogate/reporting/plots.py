@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pwsurrogate.core.extras import require
+from pwsurrogate.base.extras import require
+from pwsurrogate.base.printing import shortened
 from pwsurrogate.core.piecewise import Piecewise
-from pwsurrogate.core.printing import shortened
 from pwsurrogate.reporting.scene import CELL_COLOURS, Panel, Scale, Scene, compose, source_behind
 from pwsurrogate.reporting.slices import choose_slice, position
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from pwsurrogate.core.arrays import Floats
-from pwsurrogate.core.errors import ModelError
+from pwsurrogate.base.arrays import Floats
+from pwsurrogate.base.errors import ModelError
+from pwsurrogate.base.printing import counted, printable
 from pwsurrogate.core.piecewise import Piecewise
-from pwsurrogate.core.printing import counted, printable
+from pwsurrogate.models.source import Source
 from pwsurrogate.reporting.findings import exact, number
 from pwsurrogate.reporting.slices import Slice
-from pwsurrogate.sources.source import Source
 
 PIXELS = 256  # along each side of a plane
 CURVE_POINTS = 1201
@@ -132,8 +132,8 @@ def source_behind(s: Piecewise, model: Any) -> Source | None:
     """The model that `s` stands for, with the outputs that `s` kept."""
     if model is None:
         return None
-    from pwsurrogate.sources.loading import open_source
-    from pwsurrogate.sources.model_source import ModelSource
+    from pwsurrogate.models.loading import open_source
+    from pwsurrogate.models.model_source import ModelSource
 
     opened = isinstance(model, ModelSource)
     source = model if opened else open_source(model, s.domain, outputs=s.kept_outputs)

@@ -7,13 +7,13 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pwsurrogate.core.arrays import Floats
-from pwsurrogate.core.errors import DomainError, InputError
+from pwsurrogate.base.arrays import Floats
+from pwsurrogate.base.errors import DomainError, InputError
+from pwsurrogate.base.printing import printable
 from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.core.polytope import Polytope
-from pwsurrogate.core.printing import printable
+from pwsurrogate.readers.sheet import find_names
 from pwsurrogate.reporting.findings import exact
-from pwsurrogate.sources.sheet import find_names
 
 MAX_OUTLINED_CELLS = 3000  # more outlines would blacken the picture
 NAMED_POSITIONS = 8

@@ -8,8 +8,8 @@ from html import escape
 
 import numpy as np
 
-from pwsurrogate.core.arrays import Floats
-from pwsurrogate.core.printing import shortened
+from pwsurrogate.base.arrays import Floats
+from pwsurrogate.base.printing import shortened
 from pwsurrogate.reporting.scene import CELL_COLOURS, Panel, Scale, Scene
 
 LEFT, TOP, HEIGHT, BELOW = 58, 26, 240, 42  # the frame's place in a panel

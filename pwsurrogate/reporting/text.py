@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from pwsurrogate.base.printing import counted, printable
 from pwsurrogate.core.piecewise import Piecewise
-from pwsurrogate.core.printing import counted, printable
 from pwsurrogate.reporting import findings
 
 if TYPE_CHECKING:

@@ -9,9 +9,9 @@ from typing import Literal
 
 import numpy as np
 
-from pwsurrogate.core.arrays import Floats
-from pwsurrogate.core.files import PathLike, replacing
-from pwsurrogate.core.printing import printable
+from pwsurrogate.base.arrays import Floats
+from pwsurrogate.base.files import PathLike, replacing
+from pwsurrogate.base.printing import printable
 
 ROWS_AT_ONCE = 10_000
 

@@ -4,17 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pwsurrogate.core.arrays import Floats, Ints
-from pwsurrogate.core.jit import fast_kernel
-from pwsurrogate.core.job import Job
+from pwsurrogate.base.arrays import Floats, Ints
+from pwsurrogate.base.jit import fast_kernel
 from pwsurrogate.core.tree import Tree
+from pwsurrogate.parallel.job import Job
 
 INSET = 2e-14  # a point "on" a cut stays this far inside, so that rounding keeps it in its leaf
 TASK_POINTS = 2000
 
 
 @dataclass(frozen=True)
-class Cells:
+class CellSampler:
     """Leaf k's cell is the unit box with rows `starts[k] : starts[k + 1]` of A u <= b."""
 
     rows: Floats
@@ -24,7 +24,7 @@ class Cells:
     radii: Floats  # (leaves, dimension) its rough extent
 
     @classmethod
-    def of(cls, tree: Tree, seeds: Floats | None = None) -> "Cells":
+    def of(cls, tree: Tree, seeds: Floats | None = None) -> "CellSampler":
         """The seeds default to the leaves' centres."""
         parent = np.full(2 * tree.n_cuts + 1, -1)  # leaves count from the end
         sign = np.zeros(len(parent))

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pwsurrogate.core.arrays import Floats
+from pwsurrogate.base.arrays import Floats
+from pwsurrogate.base.errors import DomainError, InputError
+from pwsurrogate.base.limits import MAX_SAMPLES, check_limit
+from pwsurrogate.base.pickles import pickled_by_name
 from pwsurrogate.core.box import Box
-from pwsurrogate.core.errors import DomainError, InputError
-from pwsurrogate.core.limits import MAX_SAMPLES, check_limit
 
 BATCH_NUMBERS = 2**24  # a few such batches are alive at a time
 
@@ -25,14 +26,17 @@ class _Design:
         check_limit(self.n, MAX_SAMPLES, "sample points")
 
 
+@pickled_by_name
 class Grid(_Design):
     """`n` evenly spaced points along each free input, both bounds included."""
 
 
+@pickled_by_name
 class Uniform(_Design):
     """`n` independent uniform points, drawn from the fit's seed."""
 
 
+@pickled_by_name
 class Sobol(_Design):
     """The first `n` points of a Sobol sequence, scrambled by the fit's seed."""
 

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pwsurrogate.core.arrays import Bools, Floats, Ints
+from pwsurrogate.base.arrays import Bools, Floats, Ints
+from pwsurrogate.base.jit import fast_kernel
 from pwsurrogate.core.basis import n_terms
-from pwsurrogate.core.jit import fast_kernel
-from pwsurrogate.core.job import Job
 from pwsurrogate.core.tree import Tree
-from pwsurrogate.sampling.cells import Cells
+from pwsurrogate.parallel.job import Job
+from pwsurrogate.sampling.cells import CellSampler
 from pwsurrogate.sampling.designs import in_memory
-from pwsurrogate.sampling.probe import OutOfTime, Probe
+from pwsurrogate.sampling.oracle import Oracle, OutOfTime
 
 FEWEST_POINTS, MOST_POINTS = 5000, 60_000  # scattered in one task
 APART = 0.2  # two starts of one kind are this far apart, in the leaf's frame
@@ -50,13 +50,13 @@ class Hunt:
     def __init__(
         self,
         tree: Tree,
-        probe: Probe,
+        oracle: Oracle,
         rng: np.random.Generator,
         job: Job,
         seeds: Floats | None = None,
     ) -> None:
-        self.tree, self.probe, self.rng, self.job = tree, probe, rng, job
-        self.cells = Cells.of(tree, seeds)
+        self.tree, self.oracle, self.rng, self.job = tree, oracle, rng, job
+        self.cells = CellSampler.of(tree, seeds)
         self.errors = np.zeros((tree.n_leaves, tree.n_outputs))
 
     def record(self, u: Floats, leaf: Ints, y: Floats) -> Points:
@@ -65,7 +65,7 @@ class Hunt:
         return Points(u, leaf, y, residual)
 
     def visit(self, u: Floats, leaf: Ints) -> Points:
-        return self.record(u, leaf, self.probe(u, self.job))
+        return self.record(u, leaf, self.oracle(u, self.job))
 
     def search(
         self,

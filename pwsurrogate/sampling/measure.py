@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pwsurrogate.core.arrays import Floats, Ints
-from pwsurrogate.core.job import Job
-from pwsurrogate.core.printing import counted
+from pwsurrogate.base.arrays import Floats, Ints
+from pwsurrogate.base.printing import counted
 from pwsurrogate.core.tree import Tree
-from pwsurrogate.sampling.cells import Cells
+from pwsurrogate.parallel.job import Job
+from pwsurrogate.sampling.cells import CellSampler
 from pwsurrogate.sampling.hunt import Hunt, Points, fresh_count
-from pwsurrogate.sampling.probe import OutOfTime, Probe
+from pwsurrogate.sampling.oracle import Oracle, OutOfTime
 
 CLIMBERS = 48  # for each output, from the worst points of the whole box
 
@@ -33,21 +33,21 @@ class Measurement:
 
 
 def measure(
-    tree: Tree, probe: Probe, known: tuple[Floats, Floats], rng: np.random.Generator, job: Job
+    tree: Tree, oracle: Oracle, known: tuple[Floats, Floats], rng: np.random.Generator, job: Job
 ) -> Measurement:
     """Fresh uniform points, then a hunt in every cell, worst cells first, while there is time.
 
     The `known` points and values count towards the largest error, since they are true as well.
     """
-    before = probe.n_evaluations
+    before = oracle.n_evaluations
     count = min(fresh_count(tree.dimension, tree.n_outputs), 2**18) if tree.dimension else 1
-    thrift = probe.affordable(count, job)
+    thrift = oracle.affordable(count, job)
     u = rng.uniform(-1, 1, (max(int(thrift * count), min(count, 256)), tree.dimension))
-    y = probe.leading(u, job.within(job.remaining / 3), at_least=16)
+    y = oracle.leading(u, job.within(job.remaining / 3), at_least=16)
     u = np.concatenate([u[: len(y)], known[0]])
     leaf = tree.apply(u)
     seeds, seeded = _seeds(tree, u, leaf)
-    hunt = Hunt(tree, probe, rng, job, seeds)
+    hunt = Hunt(tree, oracle, rng, job, seeds)
     seen = hunt.record(u, leaf, np.concatenate([y, known[1]]))
     peaks, complete = [seen.take(np.argmax(np.abs(seen.residual), axis=0))], False
     jumps = largest_jumps(tree, hunt.cells, seeded, rng, job)
@@ -64,7 +64,7 @@ def measure(
             peaks.append(hunt.search(worst_first, scale, effort, seen))
             peaks.append(_climb_each_output(hunt, Points.join(peaks)))
         complete = True
-    hunted = probe.n_evaluations - before - len(y)
+    hunted = oracle.n_evaluations - before - len(y)
     evidence = counted(len(y), "fresh point") + (
         f" and a hunt of {hunted:,} more" if hunted else ""
     )
@@ -74,8 +74,8 @@ def measure(
         hunt.errors.max(axis=0),
         root_mean_square(seen.residual[: len(y)]),
         jumps,
-        probe.low,
-        probe.high,
+        oracle.low,
+        oracle.high,
         evidence if complete else f"{evidence}, cut short",
         found.u,
         np.abs(found.residual),
@@ -102,7 +102,7 @@ def measure_on_rows(
         leaf_errors,
         np.maximum(leaf_errors.max(axis=0), np.abs(unseen).max(axis=0)),
         root_mean_square(unseen),
-        largest_jumps(tree, Cells.of(tree, seeds), seeded, rng, job),
+        largest_jumps(tree, CellSampler.of(tree, seeds), seeded, rng, job),
         y.min(axis=0),
         y.max(axis=0),
         evidence,
@@ -117,7 +117,7 @@ def root_mean_square(residual: Floats) -> Floats:
 
 
 def largest_jumps(
-    tree: Tree, cells: Cells, leaves: Ints, rng: np.random.Generator, job: Job
+    tree: Tree, cells: CellSampler, leaves: Ints, rng: np.random.Generator, job: Job
 ) -> Floats:
     """(outputs,) the largest step between two leaves at random points of their common faces."""
     if not tree.n_cuts:

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pwsurrogate.core.arrays import Floats
+from pwsurrogate.base.arrays import Floats
 from pwsurrogate.solvers.program import Features, Program
 
 

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from pwsurrogate.core.errors import InputError
-from pwsurrogate.core.files import PathLike, replacing
+from pwsurrogate.base.errors import InputError
+from pwsurrogate.base.files import PathLike, replacing
 from pwsurrogate.solvers.adapter import one_sided, sparse_rows
 from pwsurrogate.solvers.program import ALWAYS, Program
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pwsurrogate.core.arrays import Floats
-from pwsurrogate.core.errors import SolverError
-from pwsurrogate.core.extras import require
+from pwsurrogate.base.arrays import Floats
+from pwsurrogate.base.errors import SolverError
+from pwsurrogate.base.extras import require
 from pwsurrogate.solvers.adapter import Adapter, Addition, Linear, one_sided
 from pwsurrogate.solvers.program import ALWAYS, Program
 from pwsurrogate.solvers.run import Run, Settings, Solution

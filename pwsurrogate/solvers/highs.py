@@ -10,8 +10,8 @@ from typing import Any
 import highspy
 import numpy as np
 
-from pwsurrogate.core.arrays import Floats
-from pwsurrogate.core.errors import SolverError
+from pwsurrogate.base.arrays import Floats
+from pwsurrogate.base.errors import SolverError
 from pwsurrogate.solvers.adapter import Adapter, Addition, Linear
 from pwsurrogate.solvers.program import Program
 from pwsurrogate.solvers.run import Run, Settings, Solution

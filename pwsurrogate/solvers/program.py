@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from pwsurrogate.core.arrays import Bools, Floats, Ints
-from pwsurrogate.core.errors import SolverError
+from pwsurrogate.base.arrays import Bools, Floats, Ints
+from pwsurrogate.base.errors import SolverError
 
 ALWAYS = -1  # the switch of a row that is not an indicator row
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pwsurrogate.core.arrays import Floats
-from pwsurrogate.core.errors import InputError
-from pwsurrogate.core.extras import require
+from pwsurrogate.base.arrays import Floats
+from pwsurrogate.base.errors import InputError
+from pwsurrogate.base.extras import require
 from pwsurrogate.solvers.adapter import Adapter, Addition, Linear, finite, sparse_rows
 from pwsurrogate.solvers.program import Features, Program
 

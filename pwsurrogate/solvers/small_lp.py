@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pwsurrogate.core.arrays import Bools, Floats
+from pwsurrogate.base.arrays import Bools, Floats
 
 EPS = float(np.finfo(float).eps)
 FEASIBLE = 1e-13  # the violation that is let pass, of a row scaled to size 1

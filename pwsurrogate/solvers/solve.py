@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pwsurrogate.core.arrays import Floats
-from pwsurrogate.core.errors import InputError, MissingExtraError, SolverError
-from pwsurrogate.core.job import Job
+from pwsurrogate.base.arrays import Floats
+from pwsurrogate.base.errors import InputError, MissingExtraError, SolverError
+from pwsurrogate.parallel.job import Job
 from pwsurrogate.solvers.program import Features, Program
 from pwsurrogate.solvers.run import Run, Settings, Solution
 

@@ -6,10 +6,10 @@ from concurrent.futures import Executor
 from contextlib import contextmanager
 from numbers import Integral, Real
 
-from pwsurrogate.core.errors import InputError
-from pwsurrogate.core.job import Job, Progress, available_cores
+from pwsurrogate.base.errors import InputError
 from pwsurrogate.core.piecewise import Piecewise
-from pwsurrogate.core.progress import progress_bar
+from pwsurrogate.parallel.job import Job, Progress, available_cores
+from pwsurrogate.parallel.progress import progress_bar
 
 
 def positive_number(value: object, name: str) -> float:

@@ -8,10 +8,10 @@ from typing import Generic, Protocol, Self, TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from pwsurrogate.core.arrays import Floats
-from pwsurrogate.core.job import Job
-from pwsurrogate.core.shared import Shared
-from pwsurrogate.verification.boxes import Boxes
+from pwsurrogate.base.arrays import Floats
+from pwsurrogate.parallel.job import Job
+from pwsurrogate.parallel.shared import Shared
+from pwsurrogate.verification.enclosures.boxes import Boxes
 
 STEPS = 12  # batches in one task
 MAX_TASKS = 128  # in one round
@@ -28,7 +28,7 @@ class Findings(Protocol):
 F = TypeVar("F", bound=Findings)
 
 
-class Problem(Protocol[F]):
+class Question(Protocol[F]):
     @property
     def batch(self) -> int:
         """How many boxes `step` should get at once."""
@@ -52,7 +52,7 @@ class State(Generic[F]):
     n_boxes: int = 0  # that were bounded
 
 
-def search(problem: Problem[F], state: State[F], job: Job) -> Iterator[State[F]]:
+def search(problem: Question[F], state: State[F], job: Job) -> Iterator[State[F]]:
     """Yield the state after each round, until no box is open or the job expires.
 
     The first round always runs, so that even the shortest time limit gives a bound.
@@ -71,7 +71,9 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _round(problem: Problem[F], shared: Shared[Problem[F]], state: State[F], job: Job) -> State[F]:
+def _round(
+    problem: Question[F], shared: Shared[Question[F]], state: State[F], job: Job
+) -> State[F]:
     boxes, findings = state.open, state.findings
     tasks = int(np.clip(len(boxes) // problem.batch, min(len(boxes), 2), MAX_TASKS))
     crowded = 2 * boxes.low.size + boxes.bounds.size > MAX_OPEN_NUMBERS
@@ -84,7 +86,7 @@ def _round(problem: Problem[F], shared: Shared[Problem[F]], state: State[F], job
     return State(boxes, findings, state.n_boxes + sum(end.n_boxes for end in ends))
 
 
-def _explore(shared: Shared[Problem[F]], job: Job, first: bool, state: State[F]) -> State[F]:
+def _explore(shared: Shared[Question[F]], job: Job, first: bool, state: State[F]) -> State[F]:
     problem, boxes, findings, count = shared.value, state.open, state.findings, 0
     least = len(boxes) if first else 0
     with np.errstate(all="ignore"):  # an overflow gives no bound, and so a split

@@ -5,22 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from pwsurrogate.core.arrays import Floats
+from pwsurrogate.base.arrays import Floats
+from pwsurrogate.base.errors import ModelError
+from pwsurrogate.base.files import PathLike
+from pwsurrogate.base.pickles import pickled_by_name
 from pwsurrogate.core.box import Box
 from pwsurrogate.core.certificate import Certificate
-from pwsurrogate.core.errors import ModelError
-from pwsurrogate.core.files import PathLike
-from pwsurrogate.core.job import Job, Progress
 from pwsurrogate.core.piecewise import Piecewise, function_digest
 from pwsurrogate.core.tree import Tree
-from pwsurrogate.sources.graph.reading import read_network
-from pwsurrogate.sources.loading import open_source
-from pwsurrogate.sources.source import Source
+from pwsurrogate.graph.reading import read_network
+from pwsurrogate.models.loading import open_source
+from pwsurrogate.models.source import Source
+from pwsurrogate.parallel.job import Job, Progress
 from pwsurrogate.verification.arguments import check_surrogate, positive_number, proof_job
-from pwsurrogate.verification.boxes import Boxes
 from pwsurrogate.verification.branching import State, search
 from pwsurrogate.verification.climbing import climb
-from pwsurrogate.verification.enclosure import Encloser
+from pwsurrogate.verification.enclosures.boxes import Boxes
+from pwsurrogate.verification.enclosures.enclosure import Encloser
 from pwsurrogate.verification.error_bound import (
     ErrorBound,
     ErrorFindings,
@@ -36,6 +37,7 @@ FIRST_POINTS = 4096
 COARSE_RESOLUTION, FINE_RESOLUTION = 1e-6, 1e-10
 
 
+@pickled_by_name
 def certify(
     surrogate: Piecewise,
     model: Any,

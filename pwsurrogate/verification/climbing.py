@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pwsurrogate.core.arrays import Floats
+from pwsurrogate.base.arrays import Floats
 
 TRIES = 16  # around each climber, in each round
 ROUNDS = 16

@@ -5,13 +5,13 @@ from typing import Protocol
 
 import numpy as np
 
-from pwsurrogate.core.arrays import Bools, Floats, Ints
+from pwsurrogate.base.arrays import Bools, Floats, Ints
 from pwsurrogate.core.tree import Tree
-from pwsurrogate.verification.boxes import NARROWEST, Boxes, Cells
-from pwsurrogate.verification.cuts import Cuts
-from pwsurrogate.verification.enclosure import Encloser, Enclosure
-from pwsurrogate.verification.polynomials import LeafEnclosure
-from pwsurrogate.verification.rounding import TINY
+from pwsurrogate.verification.enclosures.boxes import NARROWEST, Boxes, WidenedCells
+from pwsurrogate.verification.enclosures.enclosure import Encloser, Enclosure
+from pwsurrogate.verification.enclosures.half_spaces import HalfSpaces
+from pwsurrogate.verification.enclosures.polynomials import LeafEnclosure
+from pwsurrogate.verification.enclosures.rounding import TINY
 
 INSET = 1e-3  # of a box: a witness stays this far from the cuts, so that it stays in its leaf
 FLAT_SLACK = 0.02  # a cell without volume has no witness; its bound is final when this tight
@@ -111,7 +111,7 @@ class WithinTolerance:
 class ErrorBound:
     def __init__(self, encloser: Encloser, tree: Tree, goal: Goal) -> None:
         self._encloser, self._tree, self._goal = encloser, tree, goal
-        self._cells = Cells(tree)
+        self._cells = WidenedCells(tree)
         self.batch = min(encloser.batch, LeafEnclosure.batch(tree))
 
     def errors(self, u: Floats) -> Floats:
@@ -175,7 +175,7 @@ def rounding_floor(encloser: Encloser, tree: Tree, u: Floats) -> Floats:
     u = u[: min(encloser.batch, LeafEnclosure.batch(tree))]
     points = Boxes(tree.apply(u), u, u, np.empty((len(u), 0)))
     with np.errstate(all="ignore"):
-        network = Enclosure(encloser, points, Cuts.none(*u.shape)).outputs
+        network = Enclosure(encloser, points, HalfSpaces.none(*u.shape)).outputs
         error = network - LeafEnclosure(tree, points, encloser.degree).outputs
     return np.asarray(4 * np.nan_to_num(error.remainder, posinf=0.0).max(axis=1))
 
@@ -184,7 +184,7 @@ def _closing(findings: ErrorFindings, bounds: Floats) -> ErrorFindings:
     return replace(findings, closed=np.maximum(findings.closed, bounds.max(axis=0, initial=0.0)))
 
 
-def _inner_points(cuts: Cuts, slopes: Floats) -> tuple[Floats, Bools]:
+def _inner_points(cuts: HalfSpaces, slopes: Floats) -> tuple[Floats, Bools]:
     """The highest point of each box's part, a little inside; and which parts have no inside."""
     slopes = np.nan_to_num(slopes, posinf=1.0, neginf=-1.0)
     flat, points = np.ones(len(slopes), bool), np.empty_like(slopes)

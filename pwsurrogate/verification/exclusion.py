@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pwsurrogate.core.arrays import Floats, Ints
-from pwsurrogate.verification.cuts import Cuts
-from pwsurrogate.verification.rounding import TINY
+from pwsurrogate.base.arrays import Floats, Ints
+from pwsurrogate.verification.enclosures.half_spaces import HalfSpaces
+from pwsurrogate.verification.enclosures.rounding import TINY
 
 # From some pairs, their (pairs, k) weights and (pairs, d) points, to the slopes and constants of
 # ceilings of the weighted sums of their margins that are tight near those points.
@@ -25,7 +25,7 @@ class Remains:
 
 
 def exclude(
-    cuts: Cuts, box: Ints, slopes: Floats, constants: Floats, further: Ceilings, rounds: int
+    cuts: HalfSpaces, box: Ints, slopes: Floats, constants: Floats, further: Ceilings, rounds: int
 ) -> Remains:
     """Pair p has k margins in `box[p]`, below the affine ceilings `slopes[p]` and `constants[p]`.
 

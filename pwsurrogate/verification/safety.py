@@ -8,19 +8,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pwsurrogate.core.arrays import Floats, Ints
+from pwsurrogate.base.arrays import Floats, Ints
 from pwsurrogate.core.box import Box
 from pwsurrogate.core.piecewise import Piecewise
-from pwsurrogate.sources.graph.network import Network
-from pwsurrogate.sources.vnnlib import Region
-from pwsurrogate.verification.boxes import Boxes, Cells
+from pwsurrogate.graph.layers import LayerGraph
+from pwsurrogate.readers.vnnlib import UnsafeBox
 from pwsurrogate.verification.branching import State
-from pwsurrogate.verification.cuts import Cuts
-from pwsurrogate.verification.enclosure import Encloser, Enclosure, input_models
+from pwsurrogate.verification.enclosures.boxes import Boxes, WidenedCells
+from pwsurrogate.verification.enclosures.enclosure import Encloser, Enclosure, input_models
+from pwsurrogate.verification.enclosures.half_spaces import HalfSpaces
+from pwsurrogate.verification.enclosures.polynomials import LeafEnclosure
+from pwsurrogate.verification.enclosures.rounding import EPSILON, TINY
+from pwsurrogate.verification.enclosures.taylor import Models
 from pwsurrogate.verification.exclusion import exclude
-from pwsurrogate.verification.polynomials import LeafEnclosure
-from pwsurrogate.verification.rounding import EPSILON, TINY
-from pwsurrogate.verification.taylor import Models
 
 SUSPECTS = 64
 CUTTING_PLANES = 3
@@ -60,10 +60,10 @@ class _Ruling:
 class Safety:
     """A certified `surrogate` must cover the region, and keep every output that matters in it."""
 
-    def __init__(self, network: Network, region: Region, surrogate: Piecewise | None) -> None:
+    def __init__(self, network: LayerGraph, region: UnsafeBox, surrogate: Piecewise | None) -> None:
         self._region, self._surrogate = region, surrogate
         self._domain: Box = region.box if surrogate is None else surrogate.domain
-        self._cells = None if surrogate is None else Cells(surrogate.tree)
+        self._cells = None if surrogate is None else WidenedCells(surrogate.tree)
         self._weights, self._bias, self._members = _margins(region)
         self._encloser = Encloser(network.followed_by(self._weights, self._bias), self._domain)
         numbers = self._members.size * (1 + len(self._domain.free))
@@ -115,8 +115,8 @@ class Safety:
             findings = replace(findings, undecided=findings.undecided or not divisible.all())
         return Boxes.joined(parts), findings
 
-    def _cuts(self, boxes: Boxes) -> Cuts:
-        return Cuts.none(*boxes.low.shape) if self._cells is None else self._cells.cuts(boxes)
+    def _cuts(self, boxes: Boxes) -> HalfSpaces:
+        return HalfSpaces.none(*boxes.low.shape) if self._cells is None else self._cells.cuts(boxes)
 
     def _try(self, ruling: _Ruling, findings: SafetyFindings) -> SafetyFindings:
         return findings.merged(self.observe(np.vstack([ruling.points, ruling.boxes.centre])))
@@ -145,7 +145,7 @@ class Safety:
         return ruling.boxes[coarse].halves(blame[coarse]), ruling.boxes[~coarse], findings
 
     def _rule(
-        self, boxes: Boxes, cuts: Cuts, margins: Models, network: Enclosure | None = None
+        self, boxes: Boxes, cuts: HalfSpaces, margins: Models, network: Enclosure | None = None
     ) -> _Ruling:
         n, d = boxes.low.shape
         slopes, constants = margins.ceiling(d)
@@ -180,7 +180,7 @@ class Safety:
         return _Ruling(live, shrunk, condition, boxes.points(points)[live])
 
 
-def _margins(region: Region) -> tuple[Floats, Floats, Ints]:
+def _margins(region: UnsafeBox) -> tuple[Floats, Floats, Ints]:
     """The distinct margins `weights @ [x, y] + bias`, and each conjunction's (padded) members."""
     tables = [np.unique(np.column_stack([-c.rows, c.limits]), axis=0) for c in region.unsafe]
     always = np.eye(tables[0].shape[1])[-1:]  # the margin 1, for a conjunction of nothing

@@ -8,17 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from pwsurrogate.core.arrays import Floats, FrozenArrays
+from pwsurrogate.base.arrays import Floats, FrozenArrays
+from pwsurrogate.base.errors import InputError, ModelError, SurrogateWarning
+from pwsurrogate.base.files import PathLike
+from pwsurrogate.base.pickles import pickled_by_name
 from pwsurrogate.core.box import Box
-from pwsurrogate.core.errors import InputError, ModelError, SurrogateWarning
-from pwsurrogate.core.files import PathLike
-from pwsurrogate.core.job import Job, Progress
 from pwsurrogate.core.piecewise import Piecewise
-from pwsurrogate.sources.graph.network import Network
-from pwsurrogate.sources.graph.reading import read_network, trace_source
-from pwsurrogate.sources.loading import open_source
-from pwsurrogate.sources.source import Source
-from pwsurrogate.sources.vnnlib import Property, Region, read_property
+from pwsurrogate.graph.layers import LayerGraph
+from pwsurrogate.graph.reading import read_network, trace_source
+from pwsurrogate.models.loading import open_source
+from pwsurrogate.models.source import Source
+from pwsurrogate.parallel.job import Job, Progress
+from pwsurrogate.readers.vnnlib import Property, UnsafeBox, read_property
 from pwsurrogate.verification.arguments import check_surrogate, proof_job
 from pwsurrogate.verification.branching import search
 from pwsurrogate.verification.climbing import climb
@@ -28,6 +29,7 @@ FIRST_POINTS = 16_384  # tried in all the regions together, before any proof
 FIRST_NUMBERS = 2**23  # fewer points for a larger network
 
 
+@pickled_by_name
 @dataclass(frozen=True, eq=False)
 class Verdict(FrozenArrays):
     """The answer to a property.
@@ -60,6 +62,7 @@ class Verdict(FrozenArrays):
         self._freeze("counterexample", "outputs")
 
 
+@pickled_by_name
 def verify(
     model: Any,
     property: PathLike,
@@ -132,7 +135,7 @@ def _applies(surrogate: Piecewise, source: Source, claim: Property) -> bool:
     return False
 
 
-def _attack(claim: Property, network: Network, source: Source, job: Job) -> Verdict | None:
+def _attack(claim: Property, network: LayerGraph, source: Source, job: Job) -> Verdict | None:
     """Look for a counterexample in every region, before any of them takes up the time."""
     for region in claim.regions:
         numbers = network.n_values + sum(len(each.limits) for each in region.unsafe)
@@ -145,7 +148,7 @@ def _attack(claim: Property, network: Network, source: Source, job: Job) -> Verd
 
 
 def _decide(
-    claim: Property, network: Network, source: Source, surrogate: Piecewise | None, job: Job
+    claim: Property, network: LayerGraph, source: Source, surrogate: Piecewise | None, job: Job
 ) -> Verdict:
     findings, n_boxes = SafetyFindings(np.empty((0, claim.n_inputs)), np.empty(0)), 0
     for number, region in enumerate(claim.regions, start=1):
@@ -174,7 +177,7 @@ def _conclusion(findings: SafetyFindings) -> tuple[str, str]:
     return "holds", "proven from " + " and ".join(name for name, used in means.items() if used)
 
 
-def _confirmed(suspects: Floats, region: Region, source: Source) -> Verdict | None:
+def _confirmed(suspects: Floats, region: UnsafeBox, source: Source) -> Verdict | None:
     """The verdict "violated", if the runtime itself finds one of the points unsafe."""
     if not len(suspects):
         return None

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import pwsurrogate as pws
+from pwsurrogate.base.files import replacing
 from pwsurrogate.core.basis import exponents, monomials
 from pwsurrogate.core.box import as_box
-from pwsurrogate.core.files import replacing
 from tests.factories import random_surrogate, random_tree
 
 

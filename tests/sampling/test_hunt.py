@@ -3,12 +3,12 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from pwsurrogate.core.box import as_box
-from pwsurrogate.core.job import Job
 from pwsurrogate.core.polytope import cell_vertices
-from pwsurrogate.sampling.cells import Cells
+from pwsurrogate.models.loading import open_source
+from pwsurrogate.parallel.job import Job
+from pwsurrogate.sampling.cells import CellSampler
 from pwsurrogate.sampling.hunt import Hunt
-from pwsurrogate.sampling.probe import OutOfTime, Probe
-from pwsurrogate.sources.loading import open_source
+from pwsurrogate.sampling.oracle import Oracle, OutOfTime
 from tests.factories import random_tree
 
 LEAVES = np.arange(6)
@@ -16,12 +16,12 @@ LEAVES = np.arange(6)
 
 def probe_of(function, dimension):
     box = as_box([(-1, 1)] * dimension)
-    return Probe(open_source(function, box), box)
+    return Oracle(open_source(function, box), box)
 
 
 def scatter(tree, count, on_boundary):
     rng = np.random.default_rng(0)
-    return Cells.of(tree).scatter(LEAVES, np.full(6, count), on_boundary, rng, Job())
+    return CellSampler.of(tree).scatter(LEAVES, np.full(6, count), on_boundary, rng, Job())
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
@@ -48,7 +48,7 @@ def test_inner_points_are_spread_like_uniform_ones():
 
 
 def test_a_step_slides_along_the_face_that_it_meets():
-    cells = Cells.of(random_tree(2, 1))
+    cells = CellSampler.of(random_tree(2, 1))
     moved = cells.move(np.zeros((2, 2)), np.zeros(2, int), np.array([[2, 0.5], [3, 5.0]]), Job())
     assert moved == pytest.approx(np.array([[1, 0.5], [1, 1]]))
 
@@ -77,9 +77,9 @@ def test_the_hunt_climbs_a_sharp_peak_that_samples_understate():
 
 
 def test_an_expired_job_stops_the_probe():
-    probe, u = probe_of(lambda x: x[:, 0], 1), np.linspace(-1, 1, 100_000)[:, None]
+    oracle, u = probe_of(lambda x: x[:, 0], 1), np.linspace(-1, 1, 100_000)[:, None]
     with pytest.raises(OutOfTime):
-        probe(u, Job(0))
-    y = probe.leading(u, Job(0), at_least=5)
+        oracle(u, Job(0))
+    y = oracle.leading(u, Job(0), at_least=5)
     assert 5 <= len(y) < len(u)
     assert (y == u[: len(y)]).all()

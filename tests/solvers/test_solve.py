@@ -11,8 +11,8 @@ import numpy as np
 import pyscipopt
 import pytest
 
-from pwsurrogate.core.errors import FileError, InputError, SolverError
-from pwsurrogate.core.job import Job
+from pwsurrogate.base.errors import FileError, InputError, SolverError
+from pwsurrogate.parallel.job import Job
 from pwsurrogate.solvers.formats import write_program
 from pwsurrogate.solvers.program import ProgramBuilder
 from pwsurrogate.solvers.solve import check_solver, solve

@@ -99,3 +99,12 @@ def test_a_pickle_opens_before_the_package_is_imported(folder):
     command = [sys.executable, "-c", program, folder / "records.pkl"]
     run = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert run.stdout.strip() == "3", run.stderr
+
+
+def test_new_pickles_name_no_module_of_the_package(folder):
+    values = [opened(folder / f"{name}.pkl") for name in ("optimal", "estimator", "records")]
+    s = opened(folder / "certified.pkl")
+    content = pickle.dumps([*values, s, s.to_torch(), s.to_torch().half()])
+    assert b"pwsurrogate" in content
+    assert b"pwsurrogate." not in content
+    assert pickle.loads(content)[3].digest() == s.digest()

@@ -2,9 +2,9 @@ import mpmath
 import numpy as np
 import pytest
 
-from pwsurrogate.sources.graph.network import SMOOTH
-from pwsurrogate.verification.activations import SMOOTH_RULES, kink_line, smooth_parabola
-from pwsurrogate.verification.rounding import LIBRARY_ERROR
+from pwsurrogate.graph.layers import SMOOTH
+from pwsurrogate.verification.enclosures.activations import SMOOTH_RULES, kink_line, smooth_parabola
+from pwsurrogate.verification.enclosures.rounding import LIBRARY_ERROR
 
 EXACT = {
     "tanh": mpmath.tanh,

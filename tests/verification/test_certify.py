@@ -8,12 +8,12 @@ import pytest
 
 import pwsurrogate as pws
 from pwsurrogate.core.box import as_box
-from pwsurrogate.core.job import Job
 from pwsurrogate.core.polytope import cell_vertices
 from pwsurrogate.core.tree import Tree
-from pwsurrogate.fitting.exact import exact_tree
-from pwsurrogate.sources.graph.tracing import trace
-from pwsurrogate.sources.loading import open_source
+from pwsurrogate.graph.linear_regions import exact_tree
+from pwsurrogate.graph.tracing import trace
+from pwsurrogate.models.loading import open_source
+from pwsurrogate.parallel.job import Job
 from pwsurrogate.verification import branching
 from pwsurrogate.verification.certify import Prover
 from tests.factories import dense_network, random_points, surrogate_of

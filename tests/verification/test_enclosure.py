@@ -5,12 +5,12 @@ import pytest
 
 from pwsurrogate.core.basis import exponents, monomials
 from pwsurrogate.core.box import as_box
-from pwsurrogate.sources.graph.tracing import trace
-from pwsurrogate.verification import taylor
-from pwsurrogate.verification.boxes import Boxes, Cells
-from pwsurrogate.verification.cuts import Cuts
-from pwsurrogate.verification.enclosure import Encloser, Enclosure
-from pwsurrogate.verification.polynomials import LeafEnclosure
+from pwsurrogate.graph.tracing import trace
+from pwsurrogate.verification.enclosures import taylor
+from pwsurrogate.verification.enclosures.boxes import Boxes, WidenedCells
+from pwsurrogate.verification.enclosures.enclosure import Encloser, Enclosure
+from pwsurrogate.verification.enclosures.half_spaces import HalfSpaces
+from pwsurrogate.verification.enclosures.polynomials import LeafEnclosure
 from tests.factories import dense_network, random_tree
 from tests.graphs import BLOCKS, Graph, network_of
 
@@ -49,7 +49,7 @@ def check_network(model, domain, rng, tree=None):
     boxes = random_boxes(d, rng, leaves=tree.n_leaves if tree else 1)
     if tree is not None:
         boxes = Boxes(tree.apply(boxes.centre), boxes.low, boxes.high, boxes.bounds)
-    cuts = Cells(tree).cuts(boxes) if tree else Cuts.none(len(boxes), d)
+    cuts = WidenedCells(tree).cuts(boxes) if tree else HalfSpaces.none(len(boxes), d)
     with np.errstate(all="ignore"):
         enclosure = Enclosure(Encloser(network, domain), boxes, cuts)
     models = enclosure.outputs
@@ -84,7 +84,7 @@ def test_one_sided_models_of_weighted_outputs_are_nowhere_below(seed):
     network, boxes = trace(network_of(*blocks, inputs=3, seed=seed)), random_boxes(3, rng, n)
     weights, near = rng.normal(size=(n, 2)), rng.uniform(-1, 1, (n, 3))
     with np.errstate(all="ignore"):
-        enclosure = Enclosure(Encloser(network, domain), boxes, Cuts.none(n, 3))
+        enclosure = Enclosure(Encloser(network, domain), boxes, HalfSpaces.none(n, 3))
         models = enclosure.from_above(np.tile([0, 1], (n, 1)), weights, np.arange(n), near)
         (slopes,), (constants,) = models.ceiling(3, near=near)
     assert np.isfinite(constants).mean() > 0.7
@@ -111,7 +111,7 @@ def test_remainders_shrink_at_their_order(activation, order):
 
     def remainder(radius):
         boxes = Boxes(np.zeros(100, int), centres - radius, centres + radius, np.empty((100, 0)))
-        return Enclosure(encloser, boxes, Cuts.none(100, 2)).outputs.remainder.max()
+        return Enclosure(encloser, boxes, HalfSpaces.none(100, 2)).outputs.remainder.max()
 
     assert remainder(0.001) < 1.5 * 10.0**-order * remainder(0.01)
 
@@ -125,7 +125,7 @@ def test_rounding_is_covered_against_exact_fractions():
     domain = as_box([(1e9 - 1, 1e9 + 2)] * 2)
     u = np.random.default_rng(0).uniform(-1, 1, (50, 2))
     points = Boxes(np.zeros(50, int), u, u, np.empty((50, 0)))
-    models = Enclosure(Encloser(trace(model), domain), points, Cuts.none(50, 2)).outputs
+    models = Enclosure(Encloser(trace(model), domain), points, HalfSpaces.none(50, 2)).outputs
     exact = np.vectorize(Fraction)
     x = exact(domain.centre) + exact(domain.radius) * exact(u)
     values = np.maximum(x @ exact(first) + exact(bias), 0) @ exact(second)
@@ -141,7 +141,9 @@ def test_blame_falls_on_the_input_that_matters():
     domain = as_box([(-1, 1)] * 3)
     whole = Boxes.around(domain, domain, 1, 1)
     first = np.zeros(1, np.int64)
-    blame = Enclosure(Encloser(network, domain), whole, Cuts.none(1, 3)).blame(first, first)[0]
+    blame = Enclosure(Encloser(network, domain), whole, HalfSpaces.none(1, 3)).blame(first, first)[
+        0
+    ]
     assert blame[1] > 20 * (blame[0] + blame[2]) > 0
 
 

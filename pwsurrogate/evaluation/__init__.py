@@ -1,0 +1,1 @@
+"""A surrogate's values and derivatives at the user's points."""

@@ -1,0 +1,74 @@
+"""The points that a user hands to a surrogate, as one plain array."""
+
+from typing import Any
+
+import numpy as np
+
+from pwsurrogate.base.arrays import Floats
+from pwsurrogate.base.errors import InputError
+from pwsurrogate.core.box import Box
+
+
+def as_points(x: Any, domain: Box) -> tuple[Floats, bool]:
+    """Contiguous (n, inputs) points, and whether `x` was one point rather than a batch.
+
+    For a domain of one input, a number is one point and a longer vector is a batch.
+    """
+    inputs = len(domain)
+    points = as_numbers(_in_domain_order(x, domain))
+    single = points.ndim <= 1 and points.size == inputs
+    if single or (points.ndim == 1 and (inputs == 1 or not points.size)):
+        points = points.reshape(-1, inputs)
+    if points.ndim != 2 or points.shape[1] != inputs:
+        raise InputError(
+            f"x has shape {points.shape}, but the surrogate has {inputs} "
+            f"input{'s' * (inputs > 1)}; give (n, {inputs}) points, or one of shape ({inputs},)"
+        )
+    return np.require(points, requirements=["C", "A"]), single
+
+
+def as_numbers(x: Any) -> Floats:
+    try:
+        values = np.asarray(x)
+        if x is None or values.dtype.kind not in "biufO":
+            raise TypeError(f"found {type(x).__name__} of {values.dtype}")
+        values = values.astype(np.float64, copy=False)
+    except (TypeError, ValueError, OverflowError, RuntimeError) as error:
+        raise InputError(f"x must be an array of real numbers: {error}") from error
+    return np.where(x.mask, np.nan, values) if isinstance(x, np.ma.MaskedArray) else values
+
+
+def _in_domain_order(x: Any, domain: Box) -> Any:
+    """Pick the inputs by name from a frame, a row of one, or a dict. Else leave `x` as it is."""
+    if isinstance(x, dict):
+        columns = [as_numbers(x[key]) for key in _matching(list(x), domain.labels)]
+        try:
+            return np.stack(np.broadcast_arrays(*columns), axis=-1)
+        except ValueError as error:
+            raise InputError(f"the inputs in x differ in length: {error}") from error
+    if domain.names is None or not hasattr(x, "iloc"):
+        return x
+    keys = list(x.columns if x.ndim == 2 else x.index)
+    if x.ndim == 1 and len(domain) == 1 and domain.names[0] not in keys:
+        return x  # a column, whose index names rows
+    if not any(isinstance(key, str) or str(key) in domain.names for key in keys):
+        return x  # numbered by pandas, not named by the user
+    return x[_matching(keys, domain.names)]
+
+
+def _matching(keys: list[Any], names: tuple[str, ...]) -> list[Any]:
+    """For each name its key: the same text, or else the same but for letter case and padding."""
+    chosen: list[Any] = []
+    for name in names:
+        found = [key for key in keys if str(key) == name] or [
+            key
+            for key in keys
+            if str(key) not in names and str(key).strip().casefold() == name.strip().casefold()
+        ]
+        if len(found) != 1 or found[0] in chosen:
+            raise InputError(
+                f"x needs exactly one column named {name!r}, but has {keys}; name the columns "
+                f"{list(names)}, or pass a plain array in that order"
+            )
+        chosen += found
+    return chosen

@@ -1,1 +1,0 @@
-"""From samples to a tree: the search, the integer program and exact regions."""

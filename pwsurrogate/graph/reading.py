@@ -1,0 +1,63 @@
+"""The operator graph of a source, checked against the source's own runtime."""
+
+import numpy as np
+
+from pwsurrogate.base.arrays import Floats
+from pwsurrogate.base.errors import ModelError
+from pwsurrogate.core.box import Box
+from pwsurrogate.graph.layers import SMOOTH, LayerGraph
+from pwsurrogate.graph.tracing import trace
+from pwsurrogate.models.source import Source
+
+CHECKED_POINTS = 1024
+NOISE_FACTOR = 16  # how far the runtime may stray, in units of its simulated rounding
+STORED_CONSTANTS = 1e-6  # exporters round attributes to float32, also in a float64 model
+
+
+def trace_source(source: Source, kept_outputs: tuple[int, ...] | None) -> LayerGraph:
+    """The layers that lead to these outputs, not yet checked."""
+    return trace(source.to_onnx(), source.inputs, kept_outputs)
+
+
+def read_network(source: Source, domain: Box) -> tuple[LayerGraph, Floats]:
+    """The layers, and the (outputs,) largest difference measured between them and the runtime."""
+    network = trace_source(source, source.kept_outputs)
+    if (network.n_inputs, network.n_outputs) != (len(domain), len(source.output_names)):
+        raise ModelError(
+            f"the operator graph of {source.name} maps {network.n_inputs} inputs to "
+            f"{network.n_outputs} outputs, but its runtime maps {len(domain)} to "
+            f"{len(source.output_names)}; export it with a dynamic batch, or a batch of one"
+        )
+    rng = np.random.default_rng(0)
+    # Stretched and clipped, so that some points lie on faces and in corners.
+    x = domain.from_unit(rng.uniform(-1.2, 1.2, (CHECKED_POINTS, len(domain.free))))
+    values = network(x)
+    difference = np.abs(values - source(x)).max(axis=0)
+    sample = slice(max(16, 2**22 // network.n_values))
+    noise = np.abs(_run_noisily(network, x[sample], source.epsilon, rng) - values[sample])
+    allowed = NOISE_FACTOR * noise.max(axis=0) + STORED_CONSTANTS * np.abs(values).max(axis=0)
+    if not (difference <= allowed).all():
+        worst = int(np.argmin(difference <= allowed))
+        raise ModelError(
+            f"the operator graph of {source.name} differs from its runtime by "
+            f"{difference[worst]:.3g} in output {source.output_names[worst]!r}, more than rounding "
+            "explains, so nothing is proven; export the model without data-dependent Python code"
+        )
+    return network, difference
+
+
+def _run_noisily(
+    network: LayerGraph, x: Floats, epsilon: float, rng: np.random.Generator
+) -> Floats:
+    """Each sum and each smooth activation is off by about one rounding at this `epsilon`."""
+    values = np.empty((network.n_values, len(x)))
+    values[: network.n_inputs] = x.T
+    for layer in network.layers:
+        operands, bias = values[layer.source], layer.bias[:, None]
+        size = abs(layer.weights) @ np.abs(operands) + np.abs(bias)
+        sums = layer.weights @ operands + bias + epsilon * size * rng.normal(size=size.shape)
+        with np.errstate(all="ignore"):
+            values[layer.target] = layer.activate(sums)
+        if layer.activation in SMOOTH:
+            values[layer.target] += epsilon * rng.normal(size=size.shape)
+    return values[network.layers[-1].target].T

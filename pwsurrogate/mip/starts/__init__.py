@@ -1,0 +1,1 @@
+"""Good trees, found before any proof is tried."""

@@ -1,0 +1,1 @@
+"""The regression problem, and the trees that answer it."""

@@ -1,0 +1,1 @@
+"""ONNX models, torch modules and callables behind one protocol."""

@@ -1,0 +1,143 @@
+"""Finding the arguments that a torch module takes, by trying it."""
+
+import inspect
+import re
+from collections.abc import Iterator
+from itertools import combinations, islice, pairwise, product
+from math import prod
+
+import numpy as np
+import torch
+
+from pwsurrogate.base.errors import DomainError, InputError, ModelError
+from pwsurrogate.base.printing import describe
+from pwsurrogate.core.box import Box
+from pwsurrogate.core.signature import TensorSpec
+from pwsurrogate.models.from_torch.engine import Convention, TorchEngine
+from pwsurrogate.models.tensors import (
+    Shape,
+    ShapesLike,
+    Specs,
+    counted,
+    read_shapes,
+    split_points,
+    wrong_length,
+)
+
+MOST_DIVISIONS = 500  # ways to deal the inputs out to the arguments
+
+_Parameter = inspect.Parameter
+
+
+def find_arguments(
+    module: torch.nn.Module, name: str, domain: Box, input_shapes: ShapesLike | None
+) -> tuple[Specs, Convention]:
+    """The shapes and types with which the module runs on one point of the domain."""
+    parameters = _parameters(module, name, input_shapes)
+    names = [parameter.name for parameter in parameters]
+    by_position = (_Parameter.POSITIONAL_ONLY, _Parameter.VAR_POSITIONAL)
+    keywords = tuple(None if p.kind in by_position else p.name for p in parameters)
+    if input_shapes is None:
+        divisions = list(islice(_divisions(len(domain), len(names)), MOST_DIVISIONS + 1))
+        if len(divisions) > MOST_DIVISIONS:
+            raise _ambiguous(name, names)
+    else:
+        divisions = [read_shapes(input_shapes, names)]
+        if sum(sizes := [prod(shape) for shape in divisions[0]]) != len(domain):
+            raise wrong_length(len(domain), names, sizes, name, " by input_shapes")
+    x = domain.from_unit(np.random.default_rng(0).uniform(-1, 1, (1, 1, len(domain.free))))
+    errors: list[Exception] = []
+    for call, leading in product(_calls(module, keywords), [(1,), (), (1, 1)]):
+        engine, found = TorchEngine(module, call), []
+        for shapes in divisions:
+            specs = tuple(
+                TensorSpec(argument, (*leading, *shape), "float64", 0 if leading else None)
+                for argument, shape in zip(names, shapes, strict=True)
+            )
+            try:
+                results = engine([tensor[0, ...] for tensor in split_points(x, specs)])
+            except Exception as error:
+                errors.append(error)
+            else:
+                found.append((specs, np.concatenate([[], *map(np.ravel, results.values())])))
+        if found:
+            # A module that only joins its arguments runs with any division, and to one effect.
+            if not all(np.array_equal(y, found[0][1], equal_nan=True) for _, y in found):
+                raise _ambiguous(name, names)
+            return found[0][0], call
+    raise _runs_nowhere(name, names, len(domain), errors)
+
+
+def _parameters(
+    module: torch.nn.Module, name: str, input_shapes: ShapesLike | None
+) -> list[inspect.Parameter]:
+    """Those of `forward` that have no default, and others where `input_shapes` says so."""
+    offered = [p for p in _signature(module) if p.kind != _Parameter.VAR_KEYWORD]
+    if isinstance(input_shapes, dict) and set(input_shapes) <= {p.name for p in offered}:
+        required = [p for p in offered if p.default is p.empty or p.name in input_shapes]
+        return [p for p in required if p.kind != p.VAR_POSITIONAL or p.name in input_shapes]
+    number = max(sum(p.default is p.empty and p.kind != p.VAR_POSITIONAL for p in offered), 1)
+    if isinstance(input_shapes, list | tuple) and not all(map(np.isscalar, input_shapes)):
+        number = max(number, len(input_shapes))
+    ranked = sorted(offered, key=lambda p: p.default is not p.empty or p.kind == p.VAR_POSITIONAL)
+    chosen = [p for p in offered if p in ranked[:number]]
+    if any(p.kind == p.VAR_POSITIONAL for p in chosen):
+        return [_Parameter(f"x{k}", _Parameter.POSITIONAL_ONLY) for k in range(number)]
+    if not chosen:
+        raise ModelError(f"{name}.forward takes no argument, so there is no function to compile")
+    # Hooks see only the arguments that are passed by position.
+    return [
+        p.replace(kind=p.POSITIONAL_ONLY) if p is first and p.kind != p.KEYWORD_ONLY else p
+        for p, first in zip(chosen, offered, strict=False)
+    ]
+
+
+def _signature(module: torch.nn.Module) -> list[inspect.Parameter]:
+    if (schema := getattr(module.forward, "schema", None)) is None:
+        return list(inspect.signature(module.forward).parameters.values())
+    return [  # of TorchScript, whose names need not be identifiers
+        _Parameter(
+            argument.name if argument.name.isidentifier() else f"x{k}",
+            _Parameter.POSITIONAL_ONLY,
+            default=None if argument.has_default_value() else _Parameter.empty,
+        )
+        for k, argument in enumerate(schema.arguments[1:])
+    ]
+
+
+def _divisions(n_inputs: int, n_arguments: int) -> Iterator[list[Shape]]:
+    for cuts in combinations(range(1, n_inputs), n_arguments - 1):
+        yield [(end - start,) for start, end in pairwise((0, *cuts, n_inputs))]
+
+
+def _calls(module: torch.nn.Module, keywords: tuple[str | None, ...]) -> list[Convention]:
+    """The type of the first weight comes first."""
+    own = [t.dtype for t in (*module.parameters(), *module.buffers()) if t.is_floating_point()]
+    dtypes = list(dict.fromkeys([*own, torch.float64, torch.float32]))
+    calls = [Convention((dtype,) * len(keywords), keywords) for dtype in dtypes]
+    return [*calls, Convention(calls[0].dtypes, keywords, gradients=True)]
+
+
+def _ambiguous(name: str, names: list[str]) -> InputError:
+    return InputError(
+        f"cannot tell how the inputs are divided among the arguments {names} of {name}; give "
+        f"each one's shape for one point, as in input_shapes={[(2,)] * len(names)}"
+    )
+
+
+def _runs_nowhere(name: str, names: list[str], n_inputs: int, errors: list[Exception]) -> Exception:
+    if not errors:
+        return DomainError(
+            f"domain has {counted(n_inputs, 'interval')}, but {name} takes the arguments "
+            f"{names}; give one (low, high) pair for each of their values"
+        )
+    layer = re.search(rf"multiplied \(1x{n_inputs} and (\d+)x", str(errors[0]))
+    if layer and len(names) == 1:
+        return wrong_length(n_inputs, names, [int(layer[1])], name)
+    failure = ModelError(
+        f"domain has {counted(n_inputs, 'interval')}, but {name} fails on a point of that length "
+        f"({describe(errors[0])}); give one (low, high) pair for each input, and input_shapes= "
+        "if its arguments are not plain vectors"
+    )
+    failure.__cause__ = errors[0]
+    return failure

@@ -1,0 +1,49 @@
+"""Copies of a user's module, which is never run or changed itself."""
+
+import warnings
+from collections.abc import Iterable
+from contextlib import suppress
+from copy import deepcopy
+from typing import Any
+
+import torch
+
+from pwsurrogate.base.errors import ModelError
+from pwsurrogate.base.printing import describe
+
+
+def inference_copy(module: torch.nn.Module) -> torch.nn.Module:
+    """A copy on the CPU, in evaluation mode."""
+    module = getattr(module, "_orig_mod", module)  # without torch.compile
+    if isinstance(module, torch.nn.DataParallel | torch.nn.parallel.DistributedDataParallel):
+        module = module.module
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            copy = copy_module(module).cpu()
+    except Exception as error:
+        raise ModelError(
+            f"cannot copy {type(module).__name__} to the CPU ({describe(error)}); "
+            "export it to ONNX, or wrap it in a callable"
+        ) from error
+    with suppress(NotImplementedError):  # the module of an exported program has no modes
+        copy.eval()
+    return copy
+
+
+@torch.no_grad()
+def copy_module(module: torch.nn.Module, shared: Iterable[Any] = ()) -> torch.nn.Module:
+    """A deep copy, but for the `shared` objects and attributes that refuse one, such as locks."""
+    memo = {id(value): value for value in shared}
+    parts = list(module.modules())
+    attributes = [value for part in parts for value in vars(part).values()]
+    for value in attributes:
+        if isinstance(value, torch.Tensor) and not value.is_leaf:  # as weight_norm leaves one
+            memo[id(value)] = value.detach().clone()
+    with suppress(Exception):
+        return deepcopy(module, dict(memo))
+    for value in attributes:
+        try:
+            deepcopy(value, memo | {id(part): part for part in parts})
+        except Exception:
+            memo[id(value)] = value
+    return deepcopy(module, memo)

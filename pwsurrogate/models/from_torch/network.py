@@ -1,0 +1,81 @@
+"""A torch module or an exported program as a network."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from pwsurrogate.core.box import Box
+from pwsurrogate.models.from_torch.archive import module_of_program
+from pwsurrogate.models.from_torch.arguments import find_arguments
+from pwsurrogate.models.from_torch.copies import inference_copy
+from pwsurrogate.models.from_torch.engine import Convention, TorchEngine
+from pwsurrogate.models.from_torch.program import Interpreter
+from pwsurrogate.models.network import Engine
+from pwsurrogate.models.tensors import (
+    Declared,
+    ShapesLike,
+    Tensor,
+    check_whole_numbers,
+    resolve_inputs,
+)
+
+if TYPE_CHECKING:
+    import onnx
+
+
+class TorchNetwork:
+    """See `Network`. It holds a copy of the model, which runs in the model's own precision."""
+
+    quicker_stacked = False
+
+    def __init__(self, model: Any, name: str, domain: Box, input_shapes: ShapesLike | None) -> None:
+        self.name = name
+        if not isinstance(model, torch.nn.Module):
+            model = module_of_program(model)
+        self._module = module = inference_copy(model)
+        if declared := _declared_inputs(model):
+            inputs, self.block = resolve_inputs(declared, len(domain), name, input_shapes)
+            check_whole_numbers(inputs, domain, name)
+            self.inputs = tuple(replace(spec, dtype="float64") for spec in inputs)
+            self._call = Convention(
+                tuple(getattr(torch, s.dtype) for s in inputs), (None,) * len(inputs)
+            )
+        else:
+            self.inputs, self._call = find_arguments(module, name, domain, input_shapes)
+            self.block = 1 if self.inputs[0].batch_axis is None else None
+        weights = (
+            module.constants.values() if isinstance(module, Interpreter) else module.parameters()
+        )
+        self.n_weights = sum(w.numel() for w in weights if not torch.nn.parameter.is_lazy(w))
+        floats = [dtype for dtype in self._call.dtypes if dtype.is_floating_point]
+        self.epsilon = max(torch.finfo(dtype).eps for dtype in [*floats, torch.float64])
+
+    def engine(self, outputs: Sequence[str] | None = None) -> Engine:
+        return TorchEngine(self._module, self._call)
+
+    def stacked_engine(self, outputs: Sequence[str], example: Sequence[Tensor]) -> Engine:
+        return TorchEngine(self._module, self._call, stacked=True)
+
+    def to_onnx(self, example: Sequence[Tensor]) -> "onnx.ModelProto":
+        from pwsurrogate.models.from_torch.tracing import export_graph
+
+        return export_graph(self._module, self._call, example, self.name)
+
+
+def _declared_inputs(module: torch.nn.Module) -> Sequence[Declared]:
+    """Those of an exported program; none for a module that is plain Python."""
+    if isinstance(module, Interpreter):
+        return module.inputs
+    nodes: Any = module.graph.nodes if isinstance(module, torch.fx.GraphModule) else []
+    examples = {node.name: node.meta.get("val") for node in nodes if node.op == "placeholder"}
+    return [
+        Declared(
+            name,
+            tuple(n if isinstance(n, int) else None for n in example.shape),
+            str(example.dtype).removeprefix("torch."),
+        )
+        for name, example in examples.items()
+        if isinstance(example, torch.Tensor)
+    ]

@@ -1,0 +1,65 @@
+"""A plain callable as a network."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+
+from pwsurrogate.base.errors import ModelError
+from pwsurrogate.base.printing import describe
+from pwsurrogate.core.signature import TensorSpec
+from pwsurrogate.models.network import Engine, named_results
+from pwsurrogate.models.tensors import Tensor, counted
+
+CONTRACT = "a callable must map an (n, inputs) array to (n,) or (n, outputs) real numbers"
+
+
+class FunctionNetwork:
+    """See `Network`. It is its own engine."""
+
+    block = None
+    n_weights = None
+    quicker_stacked = False
+    epsilon = float(np.finfo(np.float64).eps)
+
+    def __init__(self, function: Callable[..., Any], n_inputs: int) -> None:
+        self.function = function
+        name = getattr(function, "__name__", type(function).__name__)
+        self.name = "the function" if name == "<lambda>" else name
+        self.inputs = (TensorSpec("x", (1, n_inputs), "float64", 0),)
+
+    def __call__(self, tensors: Sequence[Tensor]) -> dict[str, Tensor]:
+        (x,) = tensors
+        try:
+            result = self.function(x)
+        except Exception as error:
+            raise ModelError(
+                f"{self.name} fails on an array of shape {x.shape} that starts with the point "
+                f"{x[0].tolist()} ({describe(error)}); the domain has "
+                f"{counted(x.shape[1], 'interval')}, and {CONTRACT}"
+            ) from error
+        # A list holds one row for each point; a tuple or a dict holds several tensors.
+        named = {"0": result} if isinstance(result, list) else named_results(result)
+        if not named:
+            raise ModelError(f"{self.name} returns {result!r}; {CONTRACT}")
+        return {name: self._rows(value, len(x)) for name, value in named.items()}
+
+    def _rows(self, value: Any, points: int) -> Tensor:
+        y = np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
+        if y.dtype.kind not in "fiub":
+            raise ModelError(f"{self.name} returns values of type {y.dtype}; {CONTRACT}")
+        if points > 1 and y.shape[:1] != (points,):  # one point's result may be squeezed
+            raise ModelError(f"{self.name} returns shape {y.shape} for {points} points; {CONTRACT}")
+        return y.reshape(points, y.size // points)
+
+    def engine(self, outputs: Sequence[str] | None = None) -> Engine:
+        return self
+
+    def stacked_engine(self, outputs: Sequence[str], example: Sequence[Tensor]) -> NoReturn:
+        raise ModelError(f"{self.name} cannot be rewritten")
+
+    def to_onnx(self, example: Sequence[Tensor]) -> NoReturn:
+        raise ModelError(
+            f"{self.name} is a plain callable, whose inside cannot be read; a proof or exact "
+            "regions need the network itself, as ONNX or a torch module"
+        )

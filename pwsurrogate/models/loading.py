@@ -1,0 +1,105 @@
+"""From whatever a user calls a model to a checked `Source`."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+from pwsurrogate.base.errors import InputError, ModelError
+from pwsurrogate.base.files import PathLike
+from pwsurrogate.core.box import Box
+from pwsurrogate.models.factory import call_factory, names_factory
+from pwsurrogate.models.formats import read_model_file
+from pwsurrogate.models.function import FunctionNetwork
+from pwsurrogate.models.model_source import ModelSource
+from pwsurrogate.models.network import Network
+from pwsurrogate.models.probing import Readings
+from pwsurrogate.models.selection import OutputsLike
+from pwsurrogate.models.tensors import ShapesLike
+from pwsurrogate.parallel.job import Job
+
+
+def open_source(
+    model: Any,
+    domain: Box,
+    *,
+    outputs: OutputsLike | None = None,
+    trust: bool = False,
+    weights: PathLike | None = None,
+    input_shapes: ShapesLike | None = None,
+    job: Job | None = None,
+) -> ModelSource:
+    """Load `model` and check that it is a finite, deterministic function on `domain`.
+
+    `model` is a torch module or exported program, an ONNX model, the path of either, a factory
+    "package.module:make", or a callable on (n, inputs) arrays.
+    """
+    if not isinstance(trust, bool):  # trust="no" must not count as consent
+        raise InputError(f"trust must be True or False, not {trust!r}")
+    name = None
+    if names_factory(model):
+        name, model = model, call_factory(model)
+        if weights is None and _is_instance(model, "torch.nn", "Module"):
+            from pwsurrogate.models.from_torch.weights import warn_if_untrained
+
+            warn_if_untrained(model, call_factory(name), name)
+    elif isinstance(model, str | os.PathLike):
+        name, model = Path(model).name, read_model_file(Path(model), trust)
+    if weights is not None:
+        if not _is_instance(model, "torch.nn", "Module"):
+            raise InputError(
+                "weights= are loaded into a torch module; name the function that builds it, "
+                "as in 'package.module:make'"
+            )
+        from pwsurrogate.models.from_torch.weights import with_weights
+
+        model = with_weights(model, Path(weights), trust)
+    network = _as_network(model, name, domain, input_shapes)
+    is_onnx = _is_instance(model, "onnx", "ModelProto")
+    job = job or Job()
+    return ModelSource(Readings(network, domain, outputs, job), job, with_signature=is_onnx)
+
+
+def _as_network(model: Any, name: str | None, domain: Box, shapes: ShapesLike | None) -> Network:
+    if _is_instance(model, "onnx", "ModelProto"):
+        from pwsurrogate.models.from_onnx.network import OnnxNetwork
+
+        return OnnxNetwork(model, name or "the ONNX model", domain, shapes)
+    if _is_instance(model, "torch.nn", "Module") or _is_instance(
+        model, "torch.export", "ExportedProgram"
+    ):
+        from pwsurrogate.models.from_torch.network import TorchNetwork
+
+        return TorchNetwork(model, name or type(model).__name__, domain, shapes)
+    if not callable(model) or isinstance(model, type):
+        raise ModelError(f"cannot use {_what_is(model)} as a model; {_advice(model)}")
+    if shapes is not None:
+        raise InputError("input_shapes= is for torch and ONNX; a callable gets (n, inputs) arrays")
+    return FunctionNetwork(model, len(domain))
+
+
+def _is_instance(model: object, module: str, kind: str) -> bool:
+    """Imports nothing: whoever holds such an object has imported its module."""
+    return isinstance(model, getattr(sys.modules.get(module), kind, ()))
+
+
+def _what_is(model: object) -> str:
+    if isinstance(model, type):
+        return f"the class {model.__name__}"
+    return f"an object of type {type(model).__name__}"
+
+
+def _advice(model: object) -> str:
+    if isinstance(model, type):
+        return "pass an instance of it"
+    if isinstance(model, dict):
+        return (
+            "a state dict holds only weights: load it into its module, or name the factory, "
+            "as in compile('package.module:make', domain, weights='weights.pt')"
+        )
+    if hasattr(model, "predict"):
+        return "pass its predict method, which is a callable"
+    return (
+        "give a torch module, an ExportedProgram, an onnx.ModelProto, the path of a model file, "
+        "or a callable from (n, inputs) to (n, outputs) arrays"
+    )

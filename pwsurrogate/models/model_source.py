@@ -1,0 +1,141 @@
+"""A probed network as a `Source`: chunks of points, on the job's workers."""
+
+import threading
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pwsurrogate.base.arrays import Floats, Ints
+from pwsurrogate.base.errors import ModelError
+from pwsurrogate.core.signature import Signature
+from pwsurrogate.models.network import Runner
+from pwsurrogate.models.pacing import choose_chunk, chunks_in_a_task
+from pwsurrogate.models.probing import Readings, check_finite
+from pwsurrogate.parallel.job import Job
+from pwsurrogate.parallel.remote import inside_task
+from pwsurrogate.parallel.shared import Shared
+
+if TYPE_CHECKING:
+    import onnx
+
+POINTS_IN_FLIGHT = 2**20
+
+
+class _Turn:
+    """A lock that can be pickled: each process gets its own."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Turn, ()
+
+
+@dataclass(frozen=True)
+class ChunkedModel:
+    """All that a worker needs: (n, inputs) to (n, kept outputs), `chunk` points at a time."""
+
+    runner: Runner
+    columns: Ints
+    chunk: int
+    turn: _Turn | None  # a plain callable may keep state: only an executor runs it side by side
+
+    def __call__(self, x: Floats) -> Floats:
+        y = np.empty((len(x), len(self.columns)))
+        with nullcontext() if self.turn is None or inside_task() else self.turn.lock:
+            for start in range(0, len(x), self.chunk):
+                rows = slice(start, start + self.chunk)
+                y[rows] = self.runner(x[rows])[:, self.columns]
+        return y
+
+
+class ModelSource:
+    """See `Source`. Chunks start at multiples of `chunk`, whoever evaluates them."""
+
+    def __init__(self, probe: Readings, job: Job, *, with_signature: bool) -> None:
+        network, selection = probe.network, probe.selection
+        runner = probe.quickest_runner()
+        self.name, self.inputs = network.name, network.inputs
+        self.output_names = selection.names
+        self.kept_outputs = None if selection.keeps_all else selection.indices
+        self.signature = _signature(probe, runner) if with_signature else None
+        self.epsilon = probe.epsilon
+        self.chunk, self._chunk_seconds = choose_chunk(runner, probe.x, network.n_weights)
+        turn = _Turn() if network.n_weights is None else None
+        self.model = ChunkedModel(runner, selection.columns, self.chunk, turn)
+        self._probe, self._job = probe, job
+        self._shared = job.share(self.model, self.name)
+
+    def __call__(self, x: Floats) -> Floats:
+        x = np.asarray(x, dtype=np.float64)
+        y = np.empty((len(x), len(self.output_names)))
+        for start in range(0, len(x), POINTS_IN_FLIGHT):
+            rows = slice(start, start + POINTS_IN_FLIGHT)
+            y[rows] = self._evaluate(x[rows])
+            check_finite(x[rows], y[rows], self._probe.selection, self.name)
+        return y
+
+    def to_onnx(self) -> "onnx.ModelProto":
+        return self._graph
+
+    def _evaluate(self, x: Floats) -> Floats:
+        chunks = chunks_in_a_task(len(x), self.chunk, self._chunk_seconds, self._job)
+        size = chunks * self.chunk
+        if len(x) <= size or (self.model.turn and self._job.executor is None):
+            return self.model(x)
+        tasks = [x[start : start + size] for start in range(0, len(x), size)]
+        evaluate = partial(_evaluate_shared, self._shared)
+        return np.concatenate(
+            self._job.spread(evaluate, tasks, seconds=chunks * self._chunk_seconds)
+        )
+
+    @cached_property
+    def _graph(self) -> "onnx.ModelProto":
+        probe = self._probe
+        plain = replace(probe.plain, block=self.model.runner.block or 1)
+        graph = probe.network.to_onnx(probe.example(plain))
+        if self.signature is None and not probe.agrees(_on_graph(plain, graph, probe)):
+            raise ModelError(
+                f"the ONNX graph that torch exports for {self.name} gives other values than the "
+                "module; remove Python control flow that depends on the input"
+            )
+        return graph
+
+
+def _evaluate_shared(model: Shared[ChunkedModel], x: Floats) -> Floats:
+    return model.value(x)
+
+
+def _on_graph(plain: Runner, graph: "onnx.ModelProto", probe: Readings) -> Runner:
+    """`plain` with an exported graph in the place of the probed network."""
+    from pwsurrogate.models.from_onnx.runtime import OnnxEngine
+
+    engine = OnnxEngine(graph, probe.network.name)
+    inputs = zip(plain.inputs, engine.input_dtypes, strict=True)
+    outputs = zip(plain.outputs, probe.selection.positions, strict=True)
+    return replace(
+        plain,
+        engine=engine,
+        inputs=tuple(replace(spec, dtype=dtype) for spec, dtype in inputs),
+        outputs=tuple(replace(spec, name=engine.output_names[k]) for spec, k in outputs),
+    )
+
+
+def _signature(probe: Readings, runner: Runner) -> Signature:
+    """Shapes as they are for one point, with the batch axes that the model was seen to have."""
+    inputs = probe.network.inputs
+    pairs = zip(probe.plain.outputs, runner.outputs, strict=True)
+    seen = tuple(found if found.shape == single.shape else single for single, found in pairs)
+    outputs = probe.selection.exported(seen)
+    # An output without a batch axis can stand beside a batch only if it is a constant.
+    varying = np.split(np.ptp(probe.y, axis=0) > 0, np.cumsum([spec.size for spec in outputs]))
+    if any(spec.batch_axis is None for spec in inputs) or any(
+        spec.batch_axis is None and varies.any()
+        for spec, varies in zip(outputs, varying, strict=False)
+    ):
+        inputs = tuple(replace(spec, batch_axis=None) for spec in inputs)
+        outputs = tuple(replace(spec, batch_axis=None) for spec in outputs)
+    return Signature(inputs, outputs)

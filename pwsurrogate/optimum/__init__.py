@@ -1,0 +1,1 @@
+"""Bounds and global optima by branch and bound."""

@@ -1,0 +1,201 @@
+"""`compile` and `fit`: load, sample, fit, measure, return."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from pwsurrogate.base.errors import InputError, SurrogateWarning
+from pwsurrogate.base.files import PathLike
+from pwsurrogate.base.limits import ADVISED_FREE_INPUTS
+from pwsurrogate.base.pickles import pickled_by_name
+from pwsurrogate.core.box import Box, DomainLike
+from pwsurrogate.models.loading import open_source
+from pwsurrogate.models.tensors import ShapesLike
+from pwsurrogate.parallel.job import Job
+from pwsurrogate.parallel.progress import progress_bar
+from pwsurrogate.pipeline.arguments import DEFAULT_TIME_LIMIT, Request, read_request
+from pwsurrogate.pipeline.conclusion import conclude
+from pwsurrogate.pipeline.routes import fit_model, fit_rows
+from pwsurrogate.readers.domains import read_domain
+from pwsurrogate.readers.tables import as_table
+from pwsurrogate.sampling.designs import Samples, Sobol, design_points, points_inside
+from pwsurrogate.sampling.oracle import Oracle
+from pwsurrogate.surrogate import Surrogate
+
+MIP_SAMPLES = Sobol(256)
+
+
+@pickled_by_name
+def compile(
+    model: Any,
+    domain: DomainLike | PathLike,
+    *,
+    tol: float | None = None,
+    atol: ArrayLike | None = None,
+    max_leaves: int | None = None,
+    depth: int | None = None,
+    degree: int | str = "auto",
+    splits: str = "oblique",
+    samples: Samples | None = None,
+    loss: str | None = None,
+    method: str = "auto",
+    solver: str = "auto",
+    min_leaf: int = 1,
+    leaf_penalty: float | str = 0.0,
+    prefer: str = "size",
+    formulation: str = "strong",
+    coefficient_bound: float | None = None,
+    program_file: PathLike | None = None,
+    outputs: int | str | Sequence[int | str] | None = None,
+    trust: bool = False,
+    weights: PathLike | None = None,
+    input_shapes: ShapesLike | None = None,
+    certify: bool = False,
+    time_limit: float | None = DEFAULT_TIME_LIMIT,
+    seed: int = 0,
+    threads: int | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Surrogate:
+    """Compile a network to a piecewise polynomial tree over a box.
+
+    Parameters
+    ----------
+    model : torch.nn.Module, ExportedProgram, onnx.ModelProto, path or callable
+        A callable maps an (n, inputs) array to (n,) or (n, outputs).
+    domain : (low, high) pairs, {name: (low, high)}, Box or path
+        `low == high` fixes an input.
+    tol, atol : float, optional
+        The largest error allowed anywhere in the domain: as a fraction of each output's range, or
+        in output units (one number, or one per output). With no tolerance and no size, `tol=1e-2`.
+    max_leaves, depth : int, optional
+        A size to fill; with a tolerance too, caps.
+    degree : int or "auto"
+        Total degree of the leaves, 0 to 8. "auto" minimises what `prefer` names, "size" or "speed".
+    splits : "oblique" or "axis"
+    samples : Grid, Uniform, Sobol or (n, inputs) array, optional
+        Fit these points alone. By default points are added where they are needed.
+    loss : "max", "mae" or "mse", optional
+        By default "max" for a tolerance, "mae" for the integer program, else "mse".
+    method : "auto", "search", "mip" or "exact"
+        "auto" is the integer program where `depth` and a small fixed sample are given.
+    solver, formulation, coefficient_bound, program_file
+        Options of the integer program; see docs/integer-program.md.
+    min_leaf : int
+        The fewest samples in a leaf.
+    leaf_penalty : float or "auto"
+        A price per leaf in units of the loss; "auto" chooses it by cross-validation.
+    outputs : indices or tensor names, optional
+        The outputs to keep.
+    trust, weights, input_shapes
+        How to load and call a torch model; see docs/models.md.
+    certify : bool
+        Refine until the tolerance is proven, not only measured.
+    time_limit : float or None
+        Seconds for the whole call.
+    seed, threads, executor, progress
+        The same seed gives the same tree on any workers, unless the time limit cuts it short.
+
+    Returns
+    -------
+    Surrogate
+        Where the tolerance is missed: the best one found, with `report.met == False` and a
+        `ToleranceWarning`.
+    """
+    request = read_request(locals())
+    box = read_domain(domain)
+    u = None if samples is None else design_points(samples, box, seed)
+    if u is None and (request.method == "mip" or not len(box.free)):
+        u = design_points(MIP_SAMPLES, box, seed)
+    if u is None and leaf_penalty == "auto":
+        raise InputError("leaf_penalty='auto' cross-validates on fixed points; give samples= too")
+    with _job(request, box, progress) as job:
+        loading: dict[str, Any] = {"trust": trust, "weights": weights, "input_shapes": input_shapes}
+        source = open_source(model, box, outputs=outputs, job=job, **loading)
+        oracle, names = Oracle(source, box), source.output_names
+        request = request.for_problem(len(box.free), len(names), None if u is None else len(u))
+        if certify:
+            from pwsurrogate.pipeline.fit_and_prove import fit_and_prove
+
+            fitted = fit_and_prove(oracle, u, request, job)
+        else:
+            fitted = fit_model(oracle, u, request, job)
+    report = conclude(fitted, request, names, oracle.noise, u is not None, job)
+    records = source.kept_outputs, source.signature, fitted.certificate
+    return Surrogate(fitted.tree, box, report, names, *records)
+
+
+@pickled_by_name
+def fit(
+    X: Any,
+    y: Any,
+    domain: DomainLike | PathLike | None = None,
+    *,
+    tol: float | None = None,
+    atol: ArrayLike | None = None,
+    max_leaves: int | None = None,
+    depth: int | None = None,
+    degree: int | str = "auto",
+    splits: str = "oblique",
+    loss: str | None = None,
+    method: str = "auto",
+    solver: str = "auto",
+    min_leaf: int = 1,
+    leaf_penalty: float | str = 0.0,
+    prefer: str = "size",
+    formulation: str = "strong",
+    coefficient_bound: float | None = None,
+    program_file: PathLike | None = None,
+    time_limit: float | None = DEFAULT_TIME_LIMIT,
+    seed: int = 0,
+    threads: int | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Surrogate:
+    """Fit a piecewise polynomial tree to data with no model behind it.
+
+    `X` is (n, inputs) and `y` is (n,) or (n, outputs), as arrays or pandas objects. The domain
+    defaults to the range of `X`. The options are those of `compile`.
+
+    The tree is fitted to all rows. Its report's errors include those of a second, like fit on
+    rows that were held out from it.
+    """
+    request = read_request(locals())
+    table = as_table(X, y)
+    if domain is None:
+        box = Box(table.x.min(axis=0), table.x.max(axis=0), table.input_names)
+    else:
+        box = read_domain(domain)
+        table = table.ordered_as(box.names)
+        box = replace(box, names=box.names or _if_as_many(table.input_names, len(box)))
+    u = box.to_unit(points_inside(table.x, box, "X"))
+    request = request.for_problem(len(box.free), table.y.shape[1], len(u))
+    with _job(request, box, progress) as job:
+        fitted = fit_rows(u, table.y, request, job)
+    report = conclude(fitted, request, table.output_names, 0.0, True, job)
+    return Surrogate(fitted.tree, box, report, table.output_names)
+
+
+def _if_as_many(names: tuple[str, ...] | None, count: int) -> tuple[str, ...] | None:
+    return names if names is not None and len(names) == count else None
+
+
+@contextmanager
+def _job(request: Request, box: Box, progress: bool | None) -> Iterator[Job]:
+    if len(box.free) > ADVISED_FREE_INPUTS:
+        warnings.warn(
+            f"the domain has {len(box.free)} free inputs. Beyond about {ADVISED_FREE_INPUTS}, "
+            "expect a tight tolerance to be met only by a nearly polynomial function, and the "
+            "measured error to miss narrow features; fix some inputs, or narrow the box",
+            SurrogateWarning,
+            stacklevel=4,
+        )
+    with progress_bar(progress) as show:
+        job = Job(request.time_limit, request.threads, request.executor, show)
+        with job.running():
+            yield job

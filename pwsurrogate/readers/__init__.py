@@ -1,0 +1,1 @@
+"""Users' tables, domains and VNN-LIB properties."""

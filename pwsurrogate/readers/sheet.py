@@ -1,0 +1,180 @@
+"""The columns of a file, a frame or an array, and how users' names find them."""
+
+import re
+import unicodedata
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from pwsurrogate.base.arrays import Floats
+from pwsurrogate.base.errors import InputError, SurrogateWarning
+from pwsurrogate.base.printing import shortened
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A column is converted and checked when it is asked for, so others may hold anything."""
+
+    origin: str  # what messages call it
+    header: tuple[str, ...] | None
+    width: int
+    column: Callable[[int], Floats]  # finite, or an error that says where it is not
+    text_columns: frozenset[int] = frozenset()  # no number at all
+    row_names: Callable[[], tuple[str, ...] | None] = lambda: None  # from an index, or from text
+    has_row_labels: bool = False  # in its first column, as pandas and R write them
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The header; a column without a name goes by its position, from 0."""
+        return tuple(name or str(j) for j, name in enumerate(self.header or [""] * self.width))
+
+    def numbers(self, columns: Sequence[int]) -> Floats:
+        """(rows, len(columns)) values."""
+        return np.column_stack([self.column(j) for j in columns])
+
+    def names(self, columns: Sequence[int]) -> tuple[str, ...] | None:
+        """The distinct names of these columns; None without a header."""
+        if self.header is None:
+            return None
+        labels = self.labels
+        names = tuple(labels[j] for j in columns)
+        if len(set(names)) < len(names):
+            twice = next(name for name in names if names.count(name) > 1)
+            raise InputError(f"{self.origin} has two columns named {twice!r}; rename one")
+        return names
+
+    def find(self, names: Iterable[str]) -> list[int]:
+        """The column of each name."""
+        return find_names(names, self.labels, self.origin, "column")
+
+    def data_columns(self, besides: Sequence[int] = ()) -> list[int]:
+        """Every column of numbers, with a warning for any that is left out for holding none."""
+        columns = [j for j in range(self.has_row_labels, self.width) if j not in besides]
+        kept = [j for j in columns if j not in self.text_columns]
+        if not kept:
+            raise InputError(
+                f"{self.origin} has no column of numbers for the inputs; "
+                f"its columns are {listed(self.labels)}"
+            )
+        if left_out := [self.labels[j] for j in columns if j in self.text_columns]:
+            message = f"{self.origin}: left out for holding no numbers: {listed(left_out)}"
+            warnings.warn(message, SurrogateWarning, stacklevel=2)
+        return in_natural_order(kept, self.labels)
+
+
+def fold(name: str) -> str:
+    """What is left of a name without its case, its spacing and a spreadsheet's leading quote."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).lstrip("'")
+
+
+def find_names(names: Iterable[str], labels: Sequence[str], origin: str, noun: str) -> list[int]:
+    """The position of each name: of the label that equals it, or else of one that folds to it.
+
+    A name with commas that is no label stands for a list of names.
+    """
+    folded = [fold(label) for label in labels]
+    lists = ([name] if fold(name) in folded else name.split(",") for name in names)
+    found: list[int] = []
+    for name in chain.from_iterable(lists):
+        key = fold(name)
+        matches = [j for j, label in enumerate(labels) if label == name]
+        matches = matches or [j for j, label in enumerate(folded) if label == key]
+        if not matches:
+            raise InputError(f"{origin} has no {noun} {name!r}; it has {listed(labels)}")
+        if len(matches) > 1:
+            raise InputError(f"{origin} has {len(matches)} {noun}s named {name!r}; rename one")
+        if matches[0] in found:
+            raise InputError(f"{noun} {labels[matches[0]]!r} of {origin} is named twice")
+        found += matches
+    return found
+
+
+def numbered(labels: Sequence[str]) -> list[int]:
+    """The positions of x0, x1, ... or x1, x2, ... in the order of their numbers; else none."""
+    matches = [re.fullmatch(r"x_?([0-9]{1,4})", fold(label)) for label in labels]
+    found = sorted((int(match[1]), j) for j, match in enumerate(matches) if match)
+    numbers = [number for number, _ in found]
+    in_a_row = numbers in (list(range(len(found))), list(range(1, len(found) + 1)))
+    return [j for _, j in found] if in_a_row else []
+
+
+def in_natural_order(columns: list[int], labels: Sequence[str]) -> list[int]:
+    """These columns by their numbers where all are named like x0 and x1, or else as they are."""
+    order = numbered([labels[j] for j in columns])
+    return [columns[k] for k in order] if len(order) == len(columns) else columns
+
+
+def listed(names: Sequence[str], most: int = 12) -> str:
+    shown = ", ".join(map(quoted, names[:most]))
+    return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def quoted(text: str, most: int = 60) -> str:
+    return repr(shortened(text, most))
+
+
+def sheet_of(values: Any, origin: str) -> Sheet:
+    """The columns of a pandas frame or series, an array or nested lists. A vector is one column."""
+    if hasattr(values, "to_frame"):
+        values = values.to_frame()
+    if hasattr(values, "detach"):  # a torch tensor, which may track gradients
+        values = values.detach().cpu().double()
+    if hasattr(values, "toarray"):  # a sparse matrix
+        values = values.toarray()
+    header: list[Any] | None
+    if hasattr(values, "iloc"):
+        header = list(values.columns)
+        columns = [values.iloc[:, j].to_numpy() for j in range(len(header))]
+    else:
+        header, columns = _array_columns(values, origin)
+    if not columns or not len(columns[0]):
+        raise InputError(f"{origin} is empty; give at least one row and one column")
+    named = header is not None and any(isinstance(name, str) for name in header)
+    labels = tuple(map(str, header if header and named else range(len(columns))))
+
+    def column(j: int) -> Floats:
+        return _finite(columns[j], origin, repr(labels[j]) if named else labels[j])
+
+    def row_names() -> tuple[str, ...] | None:
+        index = tuple(values.index) if hasattr(values, "iloc") else (None,)
+        return index if all(isinstance(name, str) for name in index) else None
+
+    return Sheet(origin, labels if named else None, len(columns), column, row_names=row_names)
+
+
+def _array_columns(values: Any, origin: str) -> tuple[list[Any] | None, list[np.ndarray]]:
+    try:
+        array = np.asanyarray(values)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{origin} is not a table of numbers: {error}") from error
+    if array.dtype.names and array.ndim == 1:
+        return list(array.dtype.names), [array[name] for name in array.dtype.names]
+    if array.ndim not in (1, 2):
+        raise InputError(f"{origin} has shape {array.shape}; give one row for each point")
+    if isinstance(array, np.matrix):
+        array = np.asarray(array)
+    return None, [array] if array.ndim == 1 else list(array.T if array.size else ())
+
+
+def _finite(values: np.ndarray, origin: str, label: str) -> Floats:
+    if values.dtype.kind not in "biufOUS" or values.ndim != 1:
+        raise InputError(f"column {label} of {origin} holds {values.dtype}, not real numbers")
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):
+            numbers = np.ma.filled(values.astype(np.float64), np.nan)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(
+            f"column {label} of {origin} has a missing value or text ({error}); "
+            "drop that row or that column"
+        ) from error
+    if not (finite := np.isfinite(numbers)).all():
+        row = int(np.argmin(finite))
+        raise InputError(
+            f"{origin} has {'NaN' if np.isnan(numbers[row]) else 'infinity'} in row {row}, "
+            f"column {label}; drop the rows that are not finite, or fill them in"
+        )
+    return numbers

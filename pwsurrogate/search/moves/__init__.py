@@ -1,0 +1,1 @@
+"""Changes to a tree: split, move cuts, snap to kinks, isolate spikes, regrow, prune."""

@@ -1,0 +1,69 @@
+"""Local search over the tree's shape: rebuild small subtrees, and keep those that fit better."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from pwsurrogate.parallel.job import Job
+from pwsurrogate.sampling.oracle import OutOfTime
+from pwsurrogate.search.moves.growth import grow_quickly, split_best
+from pwsurrogate.search.moves.move_cuts import loss_of, refine
+from pwsurrogate.search.moves.subtrees import ROUNDS, WHOLE, Subproblem, polish, solve_subtrees
+from pwsurrogate.search.samples.pool import Pool
+from pwsurrogate.search.state.batch import Batch, group
+from pwsurrogate.search.state.leaf_fits import fit_leaves, schedule
+from pwsurrogate.search.state.rules import Rules
+from pwsurrogate.search.state.sketch import Sketch
+
+
+def rework(
+    sketch: Sketch, batch: Batch, most: int, rules: Rules, rng: np.random.Generator, job: Job
+) -> Sketch:
+    """Try other shapes for each subtree of up to `most` leaves, then move leaves between them."""
+    sketch = solve_subtrees(
+        _rework, sketch, sketch.hierarchy().clusters(most), batch, rules, rng, job
+    )
+    sketch, loss = refine(sketch, batch, rules, 6 if sketch.n_leaves <= WHOLE else 0, job)
+    moved = relocate(sketch, rules.max_leaves, batch, rules, rng, job)
+    moved = polish(moved, batch, rules, rng, job, 12)
+    return moved if loss_of(moved, batch, rules, job) < loss else sketch
+
+
+def _rework(problem: Subproblem) -> Sketch:
+    batch, rules, job = problem.batch, problem.rules, problem.job
+    best, rng = problem.sketch, np.random.default_rng(problem.seed)
+    with suppress(OutOfTime):
+        best, least = refine(best, batch, rules, 3, job)
+        for move in (regrow, relocate) if best.n_leaves > 2 else (regrow,):
+            shape = move(best, best.n_leaves, batch, rules, rng, job)
+            candidate, loss = refine(shape, batch, rules, ROUNDS, job, to_beat=least)
+            if loss < least:
+                best, least = candidate, loss
+    return best
+
+
+def regrow(
+    sketch: Sketch, size: int, batch: Batch, rules: Rules, rng: np.random.Generator, job: Job
+) -> Sketch:
+    """Grow anew, most often from one of the lower cuts, which thereby becomes the root."""
+    cut = slice(0, 0)
+    if size > 2 and rng.random() < 0.7:
+        cut = slice(first := int(rng.integers(1, sketch.n_leaves - 1)), first + 1)
+    degree = int(np.median(sketch.degrees))
+    start = Sketch.blank(
+        sketch.normals[cut].copy(), sketch.offsets[cut].copy(), sketch.n_outputs, degree
+    )
+    start.emphasis[:] = np.exp(np.log(sketch.emphasis).mean())
+    return grow_quickly(start, Pool(batch, rules.power <= 2), size, rules, rng, job)
+
+
+def relocate(
+    sketch: Sketch, size: int, batch: Batch, rules: Rules, rng: np.random.Generator, job: Job
+) -> Sketch:
+    """Split the leaves that gain most, then remove ones that carry little of the loss."""
+    count = 1 + sketch.n_leaves // 20
+    sketch = split_best(sketch, batch, count, rules, rng, job)
+    sketch, _ = refine(sketch, batch, rules, 6 if sketch.n_leaves <= WHOLE else 0, job)
+    fit = fit_leaves(sketch, batch, group(sketch, batch.u, job), schedule(rules.power), job)
+    ranking = np.argsort(fit.losses * rng.lognormal(0, 0.5, sketch.n_leaves), kind="stable")
+    return sketch.without(ranking[: max(sketch.n_leaves - size, 0)])

@@ -1,0 +1,1 @@
+"""Where the points of a search come from."""

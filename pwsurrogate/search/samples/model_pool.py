@@ -1,0 +1,114 @@
+"""A pool with a model behind it, which is evaluated only where the search needs points."""
+
+import numpy as np
+
+from pwsurrogate.base.arrays import Floats, Ints
+from pwsurrogate.parallel.job import Job
+from pwsurrogate.sampling.cells import CellSampler
+from pwsurrogate.sampling.designs import SobolStream, in_memory
+from pwsurrogate.sampling.hunt import Hunt, fresh_count
+from pwsurrogate.sampling.oracle import Oracle
+from pwsurrogate.search.samples.pool import Pool, first_of_each
+from pwsurrogate.search.state.batch import Batch, Groups, group, route
+from pwsurrogate.search.state.sketch import Sketch
+
+THOROUGH = 2.0  # a hunt of this effort also tries fresh points all over the box
+
+
+class ModelPool(Pool):
+    """A Sobol sequence whose values are filled in when first drawn, and points made to order.
+
+    The search sees `(model - shift) / scale`.
+    """
+
+    def __init__(
+        self,
+        oracle: Oracle,
+        stream: SobolStream,
+        first: Batch,
+        shift: Floats,
+        scale: Floats,
+        weighted: bool,
+        rng: np.random.Generator,
+    ) -> None:
+        """`first` is what has been read from the stream so far, with its values."""
+        self.oracle, self.stream, self.shift, self.scale, self.rng = (
+            oracle,
+            stream,
+            shift,
+            scale,
+            rng,
+        )
+        super().__init__(self.scaled(first.u, first.y), weighted)
+        self.first = self.samples
+        self.inner = self.rim = self.peaks  # inside small cells; on the faces of recent cells
+
+    def scaled(self, u: Floats, y: Floats) -> Batch:
+        return Batch.of(u, (y - self.shift) / self.scale)
+
+    def frozen(self) -> Pool:
+        known = self.samples.take(np.flatnonzero(~np.isnan(self.samples.y[:, 0])))
+        pool = Pool(Batch.join([known, self.inner]), self.weighted)
+        pool.peaks = Batch.join([self.peaks, self.rim])
+        return pool
+
+    def draw(self, sketch: Sketch, job: Job, density: float = 1.0) -> Batch:
+        batch = super().draw(sketch, job, density)
+        if not len(self.inner):
+            return Batch.join([batch, self.rim])
+        lacking = self.quota(sketch, density) - group(sketch, batch.u, job).counts
+        rows, _ = first_of_each(group(sketch, self.inner.u, job), np.maximum(lacking, 0))
+        return Batch.join([batch, self.inner.take(rows), self.rim])
+
+    def draw_all(self, sketch: Sketch, job: Job) -> Batch:
+        return self.draw(sketch, job, 8 + 128 / sketch.n_leaves)
+
+    def _reach(self, points: int) -> list[int]:
+        # Without weights, `cover` fills small cells far more cheaply than the sequence does.
+        reach = in_memory(points * (12 if self.weighted else 2), self.dimension, len(self.scale))
+        if (lacking := reach - len(self.samples)) > 0:
+            u = self.stream.take(max(lacking, len(self.samples) // 8))
+            unknown = np.full((len(u), len(self.scale)), np.nan)
+            self.samples = Batch.join([self.samples, Batch.of(u, unknown)])
+        return [min(3 * points, reach), reach] if self.weighted else [reach]
+
+    def _take(self, rows: Ints, job: Job) -> Batch:
+        missing = rows[np.isnan(self.samples.y[rows, 0])]
+        self.samples.y[missing] = self.evaluate(self.samples.u[missing], job).y
+        return self.samples.take(rows)
+
+    def evaluate(self, u: Floats, job: Job) -> Batch:
+        return self.scaled(u, self.oracle(u, job))
+
+    def add_inner(self, points: Batch) -> None:
+        """Keep points for cells that the sequence leaves short of samples."""
+        self.inner = Batch.join([self.inner, points])
+
+    def cover(self, sketch: Sketch, batch: Batch, groups: Groups, leaves: Ints, job: Job) -> Batch:
+        if self.weighted:
+            return batch
+        cells = CellSampler.of(sketch.tree(), groups.means(batch.u))
+        lacking = self.quota(sketch, 1.0) - groups.counts[leaves]
+        sparse = lacking > groups.counts[leaves] // 2
+        u, _ = cells.scatter(leaves[sparse], lacking[sparse], 0.0, self.rng, job)
+        inner, d = self.evaluate(u, job), sketch.dimension
+        counts = 4 * sketch.terms[leaves] * (d > 1) + 6 * d * min(d, 10) + 2 * (d == 1)
+        rim = self.evaluate(cells.scatter(leaves, counts, 1.0, self.rng, job)[0], job)
+        self.add_inner(inner)
+        elsewhere = ~np.isin(route(sketch, self.rim.u, job), leaves, kind="table")
+        self.rim = Batch.join([self.rim.take(np.flatnonzero(elsewhere)), rim])
+        return Batch.join([batch, inner, rim])
+
+    def hunt(self, sketch: Sketch, leaves: Ints, effort: float, above: Floats, job: Job) -> Floats:
+        known = self._check(sketch, self.first, leaves, above, job)
+        if not effort:
+            return known
+        hunt = Hunt(sketch.tree(self.scale, self.shift), self.oracle, self.rng, job)
+        fresh = fresh_count(sketch.dimension, sketch.n_outputs) if effort >= THOROUGH else 0
+        if fresh:
+            thrift = self.oracle.affordable(fresh, job)
+            effort, fresh = max(thrift * effort, 1.0), int(thrift * fresh)
+        peaks = hunt.search(leaves, self.scale, effort, fresh=fresh)
+        peaks = peaks.take((np.abs(peaks.residual) / self.scale).max(axis=1) > above[peaks.leaf])
+        self.add_peaks(self.scaled(peaks.u, peaks.y))
+        return np.maximum(known, (hunt.errors / self.scale).max(axis=1)[leaves])

@@ -1,0 +1,109 @@
+"""The samples that a search draws its batches from."""
+
+import numpy as np
+
+from pwsurrogate.base.arrays import Floats, Ints
+from pwsurrogate.parallel.job import Job
+from pwsurrogate.sampling.designs import in_memory
+from pwsurrogate.search.state.batch import Batch, Groups, group, route
+from pwsurrogate.search.state.rules import points_per_leaf
+from pwsurrogate.search.state.sketch import Sketch
+
+MOST_ENTRIES = 20_000_000  # points times terms in one leaf
+
+
+class Pool:
+    """Fixed samples, in an order in which every prefix is spread like the whole.
+
+    A draw takes the first so many points of each leaf, so its cost follows the tree's size and
+    not the number of samples. For an average loss it weighs them by what they stand for.
+    """
+
+    def __init__(self, samples: Batch, weighted: bool) -> None:
+        self.samples = samples
+        self.weighted = weighted
+        self.peaks = samples.take(np.arange(0))  # the worst points found: in every draw
+
+    @property
+    def dimension(self) -> int:
+        return self.samples.u.shape[1]
+
+    def leaf(self, degree: int) -> Sketch:
+        """An unfitted sketch of one leaf, for these samples."""
+        return Sketch.leaf(self.dimension, self.samples.y.shape[1], degree)
+
+    def draw(self, sketch: Sketch, job: Job, density: float = 1.0) -> Batch:
+        quota = self.quota(sketch, density)
+        for reach in self._reach(quota * sketch.n_leaves):
+            groups = group(sketch, self.samples.u[:reach], job)
+            if reach >= len(self.samples) or np.mean(groups.counts < quota // 3) < 0.03:
+                break
+        rows, leaf = first_of_each(groups, quota)
+        batch = self._take(rows, job)
+        if self.weighted:
+            whole = np.bincount(groups.leaf, self.samples.weights[: len(groups.leaf)])
+            batch.weights[:] *= (whole / whole.sum())[leaf] / np.bincount(leaf, batch.weights)[leaf]
+        return Batch.join([batch, self.peaks]) if len(self.peaks) else batch
+
+    def draw_all(self, sketch: Sketch, job: Job) -> Batch:
+        """The batch for a last fit: every sample, as far as memory allows."""
+        return self.draw(sketch, job, np.inf)
+
+    def frozen(self) -> "Pool":
+        """All that is known so far, as fixed samples with peaks of their own."""
+        pool = Pool(self.samples, self.weighted)
+        pool.peaks = self.peaks
+        return pool
+
+    @staticmethod
+    def quota(sketch: Sketch, density: float) -> int:
+        wanted = density * points_per_leaf(sketch.dimension, int(sketch.degrees.mean() + 0.5))
+        terms = int(sketch.terms.max())
+        if density < np.inf:
+            wanted = min(
+                wanted, in_memory(2**22, sketch.dimension, sketch.n_outputs) // sketch.n_leaves
+            )
+        return int(max(min(wanted, MOST_ENTRIES // terms), 4 * terms))
+
+    def _reach(self, points: int) -> list[int]:
+        """How far into the samples to look for a batch of this many points, try after try."""
+        return [3 * points, 30 * points, len(self.samples)]
+
+    def _take(self, rows: Ints, job: Job) -> Batch:
+        return self.samples.take(rows)
+
+    def cover(self, sketch: Sketch, batch: Batch, groups: Groups, leaves: Ints, job: Job) -> Batch:
+        """The batch with new points on these cells' faces, and inside those that have few."""
+        return batch
+
+    def hunt(self, sketch: Sketch, leaves: Ints, effort: float, above: Floats, job: Job) -> Floats:
+        """The largest error of each given leaf. Leaf k's finds over `above[k]` become peaks."""
+        return self._check(sketch, self.samples, leaves, above, job)
+
+    def _check(self, sketch: Sketch, known: Batch, leaves: Ints, above: Floats, job: Job) -> Floats:
+        leaf = route(sketch, known.u, job)
+        rows = np.flatnonzero(np.isin(leaf, leaves, kind="table"))
+        leaf = leaf[rows]
+        errors = np.abs(known.y[rows] - sketch.tree().evaluate(known.u[rows], leaf)).max(axis=1)
+        worst = np.zeros(sketch.n_leaves)
+        np.maximum.at(worst, leaf, errors)
+        bad = np.flatnonzero(errors > np.maximum(above, 0.7 * worst)[leaf])
+        bad = bad[np.argsort(-errors[bad], kind="stable")]
+        kept, _ = first_of_each(Groups.of(leaf[bad], sketch.n_leaves), 2 * sketch.terms.max())
+        self.add_peaks(known.take(rows[bad[kept]]))
+        return worst[leaves]
+
+    def add_peaks(self, peaks: Batch) -> None:
+        joined = Batch.join([self.peaks, peaks])
+        # Equal points have equal keys; the rare clash of two others only drops a sample.
+        keys = np.einsum("ij,j", joined.u, np.sqrt(np.arange(2.0, self.dimension + 2) + np.pi))
+        self.peaks = joined.take(np.sort(np.unique(keys, return_index=True)[1]))
+
+
+def first_of_each(groups: Groups, quota: int | Ints) -> tuple[Ints, Ints]:
+    """The first `quota` rows of each leaf, in their original order, and their leaves."""
+    counts = np.minimum(groups.counts, quota)
+    leaf = np.repeat(np.arange(len(counts)), counts)
+    place = np.arange(len(leaf)) + (groups.starts[:-1] - np.cumsum(counts) + counts)[leaf]
+    rows = np.sort(groups.order[place])
+    return rows, groups.leaf[rows]

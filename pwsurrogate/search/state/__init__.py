@@ -1,0 +1,1 @@
+"""The tree under construction, its samples, and the fits of its leaves."""

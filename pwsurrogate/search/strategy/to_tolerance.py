@@ -1,0 +1,157 @@
+"""Growth until the largest error is within a goal, or as small as the caps allow."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pwsurrogate.base.arrays import Floats
+from pwsurrogate.parallel.job import Job
+from pwsurrogate.search.moves.growth import best_cuts, split_parts, splittable, tidy
+from pwsurrogate.search.moves.isolate import isolating_cuts
+from pwsurrogate.search.moves.subtrees import polish
+from pwsurrogate.search.samples.pool import Pool
+from pwsurrogate.search.state.batch import Batch, Groups, group
+from pwsurrogate.search.state.leaf_fits import fit_leaves, schedule
+from pwsurrogate.search.state.rules import Rules
+from pwsurrogate.search.state.sketch import Sketch
+
+ROUGH_MINIMAX = 32
+
+
+@dataclass(frozen=True)
+class Pace:
+    rate: float  # new leaves in a round, as a share of the old
+    rounds: int  # of refinement after each
+    directions: float  # the effort of the search for cuts
+    early_density: float  # extra samples while there are few leaves
+    hunt: float  # the effort of the hunts near the goal
+
+
+QUICK, CAREFUL = Pace(0.7, 6, 0.5, 2, 0.0), Pace(0.3, 15, 1.0, 8, 0.5)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A fitted sketch, its samples, and each leaf's largest error."""
+
+    sketch: Sketch
+    batch: Batch
+    groups: Groups
+    errors: Floats
+
+
+def survey(
+    sketch: Sketch, pool: Pool, rules: Rules, goal: float, effort: float, job: Job
+) -> Survey:
+    """Fit every leaf to its whole closed cell, and estimate the least error that it can have."""
+    batch = pool.draw(sketch, job, 1 + 4 / sketch.n_leaves)
+    sketch, groups = tidy(sketch, batch, rules, job)
+    leaves = np.arange(sketch.n_leaves)
+    batch = pool.cover(sketch, batch, groups, leaves, job)
+    groups = group(sketch, batch.u, job)
+    powers = schedule(min(rules.final_power, ROUGH_MINIMAX))
+    errors = fit_leaves(sketch, batch, groups, powers, job).worst
+    known = len(pool.peaks)
+    found = pool.hunt(sketch, leaves, effort, np.maximum(1.05 * errors, 0.7 * goal), job)
+    if len(pool.peaks) > known:
+        batch = Batch.join([batch, pool.peaks.take(np.arange(known, len(pool.peaks)))])
+        groups = group(sketch, batch.u, job)
+        errors = fit_leaves(sketch, batch, groups, powers, job).worst
+    # A refit lowers the peaks that were found, and raises others that were not.
+    return Survey(sketch, batch, groups, errors + 0.1 * np.clip(found - errors, 0, errors))
+
+
+class Plateau:
+    """Notices that more leaves no longer lower the largest error, as at a jump or in noise."""
+
+    def __init__(self) -> None:
+        self._error, self._leaves = np.inf, 0
+
+    def reached(self, sketch: Sketch, errors: Floats) -> bool:
+        if errors.max() < 0.9 * self._error:
+            self._error, self._leaves = errors.max(), sketch.n_leaves
+        return sketch.n_leaves > max(8 * self._leaves, 1000)
+
+
+def pieces(sketch: Sketch, ratios: Floats) -> Floats:
+    """Into how many pieces each leaf must go to divide its error by `ratios`, if all is smooth."""
+    return np.minimum(ratios, 1e6) ** (sketch.dimension / (np.minimum(sketch.degrees, 3) + 1))
+
+
+def projected_size(state: Survey, goal: float) -> float:
+    """The parameters after the leaves that miss the goal have been split on their own."""
+    sketch, ratios = state.sketch, state.errors / goal
+    sizes = sketch.terms * sketch.n_outputs + sketch.dimension + 1
+    return float(sizes @ np.where(ratios > 1, 0.8 + 1.3 * pieces(sketch, ratios), 1))
+
+
+def level(state: Survey) -> Sketch:
+    """A copy in which leaves with larger errors than most push harder on their cuts."""
+    ratios = np.clip(state.errors / max(float(np.median(state.errors)), 1e-300), 0.7, 1.4)
+    return replace(state.sketch.copy(), emphasis=state.sketch.emphasis**0.8 * np.sqrt(ratios))
+
+
+def grow_to_goal(
+    sketch: Sketch,
+    pool: Pool,
+    goal: float,
+    rules: Rules,
+    rng: np.random.Generator,
+    job: Job,
+    quick: bool = False,
+    plateau: Plateau | None = None,
+) -> Iterator[Survey]:
+    """Ever larger sketches. The last is the one that looks cheapest to settle.
+
+    A goal of 0 fills the size. Refinement evens out the errors after each round, so a round splits
+    only as many leaves as the whole tree still seems to lack.
+    """
+    pace, plateau = QUICK if quick else CAREFUL, plateau or Plateau()
+    best, least, effort, stalls = None, np.inf, 0.0, 0
+    worst: list[float] = []
+    while True:
+        state = survey(sketch, pool, rules, goal, effort, job)
+        sketch, ratios = state.sketch, state.errors / max(goal, 1e-300)
+        lacking = pieces(sketch, ratios).sum() - sketch.n_leaves
+        if effort < pace.hunt and lacking < sketch.n_leaves:  # near enough to want true errors
+            effort = pace.hunt
+            continue
+        yield state
+        near = ratios.max() < 2 and np.mean(ratios > 1) < 0.3
+        if near and (size := projected_size(state, goal)) < least:
+            best, least = state, size
+        failing = np.flatnonzero(
+            (ratios > 1) & splittable(sketch, state.groups, state.errors, rules)
+        )
+        count = max(0.7 * lacking, 0.3 * len(failing), (ratios[failing] > 2).sum())
+        count = int(
+            np.ceil(min(count, pace.rate * sketch.n_leaves, rules.room(sketch), len(failing)))
+        )
+        # A few stubborn leaves, as around a point where kinks meet, are cheaper to settle alone.
+        stalls += len(failing) <= sketch.n_leaves // 12 and lacking > 0
+        next_size = sketch.n_parameters * (1 + count / sketch.n_leaves)
+        if (
+            count <= 0
+            or next_size > 0.96 * least
+            or stalls > 4
+            or plateau.reached(sketch, state.errors)
+        ):
+            break
+        leaves = failing[np.argsort(-ratios[failing], kind="stable")[:count]]
+        cuts = best_cuts(
+            sketch, state.batch, state.groups, leaves, rules, rng, job, pace.directions
+        )
+        sketch = level(state)
+        parts = split_parts(sketch, leaves, cuts, np.arange(count))
+        worst.append(ratios.max())
+        if len(worst) > 2 and worst[-1] > max(0.7 * worst[-3], 2):  # splitting does not help
+            parts |= isolating_cuts(
+                sketch, state.batch, state.groups, leaves, pool, goal, rules, job
+            )
+        sketch = sketch.graft(parts)
+        stalls += sketch.n_leaves <= state.sketch.n_leaves
+        batch = pool.draw(sketch, job, 1 + pace.early_density / sketch.n_leaves)
+        sketch = polish(sketch, batch, rules, rng, job, pace.rounds)
+    if best is not None and best is not state:
+        yield best

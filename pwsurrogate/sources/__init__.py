@@ -1,1 +1,0 @@
-"""Networks, callables and tables behind one protocol."""

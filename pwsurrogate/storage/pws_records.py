@@ -1,0 +1,193 @@
+"""Which fields a `.pws` file holds, and of what kind. One table serves writing and reading.
+
+Every number that is not a count goes into an array, so it keeps all its bits, NaN included.
+"""
+
+from dataclasses import MISSING, dataclass, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pwsurrogate.base.limits import (
+    MAX_COEFFICIENTS,
+    MAX_FREE_INPUTS,
+    MAX_OUTPUTS,
+    check_limit,
+)
+from pwsurrogate.core.box import Box
+from pwsurrogate.core.certificate import Certificate
+from pwsurrogate.core.piecewise import Piecewise
+from pwsurrogate.core.report import MipReport, Report
+from pwsurrogate.core.signature import Signature, TensorSpec
+from pwsurrogate.core.tree import Tree
+
+Arrays = dict[str, NDArray[Any]]
+
+
+@dataclass(frozen=True)
+class Array:
+    """Stored under its field's dotted name. Axes with the same name have the same length."""
+
+    axes: tuple[str | int, ...]
+    dtype: str = "float64"
+
+
+@dataclass(frozen=True)
+class Maybe:
+    """This kind, or None."""
+
+    kind: Any
+
+
+# A kind is an Array, a Maybe, a class of this table, str, int, bool, or [kind] for a tuple.
+PER_OUTPUT, NUMBER = Array(("outputs",)), Array(())
+FIELDS: dict[type, dict[str, Any]] = {
+    Piecewise: {
+        "tree": Tree,
+        "domain": Box,
+        "report": Report,
+        "output_names": [str],
+        "kept_outputs": Maybe([int]),
+        "signature": Maybe(Signature),
+        "certificate": Maybe(Certificate),
+    },
+    Tree: {
+        "normals": Array(("cuts", "dimension")),
+        "offsets": Array(("cuts",)),
+        "children": Array(("cuts", 2), "int64"),
+        "centres": Array(("leaves", "dimension")),
+        "radii": Array(("leaves", "dimension")),
+        "coefficients": Array(("leaves", "outputs", "terms")),
+        "degrees": Array(("leaves",), "int64"),
+    },
+    Box: {"low": Array(("inputs",)), "high": Array(("inputs",)), "names": Maybe([str])},
+    Report: {
+        "max_error": PER_OUTPUT,
+        "rmse": PER_OUTPUT,
+        "output_range": PER_OUTPUT,
+        "max_jump": PER_OUTPUT,
+        "met": bool,
+        "method": str,
+        "tolerance": Maybe(PER_OUTPUT),
+        "mip": Maybe(MipReport),
+        "leaf_errors": Maybe(Array(("leaves", "outputs"))),
+        "n_samples": int,
+        "evidence": str,
+        "stopped": str,
+        "leaf_penalty": NUMBER,
+    },
+    MipReport: {
+        "status": str,
+        "objective": NUMBER,
+        "bound": NUMBER,
+        "gap": NUMBER,
+        "solver": str,
+        "history": Array(("events", 3)),
+        "scope": str,
+    },
+    Signature: {"inputs": [TensorSpec], "outputs": [TensorSpec]},
+    TensorSpec: {"name": str, "shape": [int], "dtype": str, "batch_axis": Maybe(int)},
+    Certificate: {
+        "upper": PER_OUTPUT,
+        "lower": PER_OUTPUT,
+        "witness": Array(("outputs", "inputs")),
+        "runtime_error": PER_OUTPUT,
+        "network_hash": str,
+        "surrogate_hash": str,
+        "converged": bool,
+        "n_boxes": int,
+    },
+}
+AXIS_LIMITS = {"dimension": (MAX_FREE_INPUTS, "free inputs"), "outputs": (MAX_OUTPUTS, "outputs")}
+TENSOR_DTYPES = frozenset(
+    ["bool", "bfloat16", "float16", "float32", "float64"]
+    + [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
+)
+
+
+def encode(s: Piecewise) -> tuple[dict[str, Any], Arrays]:
+    """What goes into the JSON header, and the arrays by name."""
+    arrays: Arrays = {}
+
+    def write(value: Any, kind: Any, name: str) -> Any:
+        if isinstance(kind, Maybe):
+            return None if value is None else write(value, kind.kind, name)
+        if isinstance(kind, Array):
+            array = np.asarray(value, kind.dtype)
+            arrays[name] = array.reshape(0, 3) if array.ndim < len(kind.axes) else array
+            return name
+        if isinstance(kind, list):
+            return [write(item, kind[0], name) for item in value]
+        if kind in FIELDS:
+            return {
+                field: write(getattr(value, field), inner, f"{name}.{field}".lstrip("."))
+                for field, inner in FIELDS[kind].items()
+            }
+        return kind(value)
+
+    return write(s, Piecewise, ""), arrays
+
+
+def decode(records: Any, arrays: Arrays) -> Piecewise:
+    """The inverse of `encode`. Raises ValueError or KeyError for anything that does not fit."""
+    lengths: dict[str | int, int] = {2: 2, 3: 3}
+
+    def read(value: Any, kind: Any, name: str) -> Any:
+        if isinstance(kind, Maybe):
+            return None if value is None else read(value, kind.kind, name)
+        if isinstance(kind, Array):
+            return _checked_array(arrays[read(value, str, name)], kind, lengths, name)
+        stored: Any = list if isinstance(kind, list) else dict if kind in FIELDS else kind
+        if stored is not type(value) or (kind is int and value < 0):
+            raise ValueError(f"its field {name!r} is not a valid {stored.__name__}")
+        if stored is list:
+            return tuple(read(item, kind[0], name) for item in value)
+        if stored is dict:
+            optional = {field.name for field in fields(kind) if field.default is not MISSING}
+            values = {
+                field: read(value[field], inner, f"{name}.{field}".lstrip("."))
+                for field, inner in FIELDS[kind].items()
+                if field in value or field not in optional
+            }
+            return _mip_report(values) if kind is MipReport else kind(**values)
+        return value
+
+    s = read(records, Piecewise, "")
+    if s.kept_outputs is not None and len(s.kept_outputs) != s.n_outputs:
+        raise ValueError("its kept outputs are not the tree's")
+    if s.signature is not None:
+        _check_tensors(s.signature.inputs, s.n_inputs)
+        _check_tensors(s.signature.outputs, s.n_outputs)
+    return s
+
+
+def _checked_array(
+    array: NDArray[Any], kind: Array, lengths: dict[str | int, int], name: str
+) -> NDArray[Any]:
+    if array.dtype.name != kind.dtype or array.ndim != len(kind.axes):
+        raise ValueError(f"its array {name!r} has the wrong type or rank")
+    check_limit(array.size, MAX_COEFFICIENTS, f"numbers in {name!r}")
+    for axis, length in zip(kind.axes, array.shape, strict=True):
+        if axis in AXIS_LIMITS:
+            check_limit(length, *AXIS_LIMITS[str(axis)])
+        if lengths.setdefault(axis, length) != length:
+            raise ValueError(f"its array {name!r} has shape {array.shape}, which fits no other")
+    return array
+
+
+def _mip_report(values: dict[str, Any]) -> MipReport:
+    """This record holds Python's numbers, not arrays."""
+    plain = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in values.items()}
+    return MipReport(**{**plain, "history": tuple(map(tuple, plain.get("history", ())))})
+
+
+def _check_tensors(tensors: tuple[TensorSpec, ...], size: int) -> None:
+    valid = all(
+        tensor.dtype in TENSOR_DTYPES
+        and len(tensor.shape) <= 32
+        and (tensor.batch_axis is None or tensor.batch_axis < len(tensor.shape))
+        for tensor in tensors
+    )
+    if not valid or sum(tensor.size for tensor in tensors) != size:
+        raise ValueError("its signature does not fit the tree")

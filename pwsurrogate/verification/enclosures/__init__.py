@@ -1,0 +1,1 @@
+"""Proven enclosures of networks and polynomials over boxes."""

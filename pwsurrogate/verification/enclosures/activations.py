@@ -1,0 +1,195 @@
+"""Each activation near a point, as a parabola with a proven error."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import pi, sqrt
+
+import numpy as np
+from scipy import special
+
+from pwsurrogate.base.arrays import Floats
+from pwsurrogate.base.jit import kernel
+from pwsurrogate.graph.layers import SMOOTH
+from pwsurrogate.verification.enclosures.rounding import EPSILON, LIBRARY_ERROR
+
+Derivatives = tuple[Floats, Floats, Floats, Floats]  # of order 0 to 3
+
+
+@dataclass(frozen=True)
+class Parabola:
+    """f(centre + h) is within `error` of `value + slope·h + bend·h²`. No bend means a line."""
+
+    value: Floats
+    slope: Floats
+    bend: Floats | None
+    error: Floats
+
+
+def _tanh(x: Floats) -> Derivatives:
+    t = np.tanh(x)
+    first = 1 - t * t
+    return t, first, -2 * t * first, first * (4 - 6 * first)
+
+
+def _sigmoid(x: Floats) -> Derivatives:
+    t = np.tanh(x / 2)
+    first = (1 - t * t) / 4
+    return (1 + t) / 2, first, -t * first, first * (1 - 6 * first)
+
+
+def _softplus(x: Floats) -> Derivatives:
+    return np.logaddexp(x, 0), *_sigmoid(x)[:3]
+
+
+def _silu(x: Floats) -> Derivatives:
+    s, first, second, third = _sigmoid(x)
+    return x * s, x * first + s, x * second + 2 * first, x * third + 3 * second
+
+
+def _gelu(x: Floats) -> Derivatives:
+    gate, density = special.ndtr(x), np.exp(-x * x / 2) / sqrt(2 * pi)
+    return x * gate, gate + x * density, (2 - x * x) * density, (x * x - 4) * x * density
+
+
+def _erf(x: Floats) -> Derivatives:
+    first = np.exp(-x * x) * (2 / sqrt(pi))
+    return special.erf(x), first, -2 * x * first, (4 * x * x - 2) * first
+
+
+def _exp(x: Floats) -> Derivatives:
+    value = np.exp(x)
+    return value, value, value, value
+
+
+def _sin(x: Floats) -> Derivatives:
+    sin, cos = np.sin(x), np.cos(x)
+    return sin, cos, -sin, -cos
+
+
+def _cos(x: Floats) -> Derivatives:
+    sin, cos = np.sin(x), np.cos(x)
+    return cos, -sin, -cos, sin
+
+
+def _decaying(peak: float, scale: float, rate: float) -> Callable[[Floats, Floats], Floats]:
+    """For a fourth derivative whose size is at most `peak`, and `scale · exp(-rate·|x|)`."""
+    return lambda x, radius: np.minimum(peak, scale * np.exp(rate * (radius - np.abs(x))))
+
+
+@dataclass(frozen=True)
+class Smooth:
+    derivatives: Callable[[Floats], Derivatives]
+    fourth: Callable[[Floats, Floats], Floats]  # bounds its size within a radius of x
+    image: tuple[float, float]  # bounds of all its values
+    # Between two points f lies between its values at them, or reaches a turning value. Those are
+    # no lower than `dip` and no higher than `crest`.
+    dip: float = np.inf
+    crest: float = -np.inf
+
+
+SMOOTH_RULES = {
+    "tanh": Smooth(_tanh, _decaying(4.09, 32.1, 2.0), (-1, 1)),
+    "sigmoid": Smooth(_sigmoid, _decaying(0.128, 1.01, 1.0), (0, 1)),
+    "softplus": Smooth(_softplus, _decaying(0.126, 1.01, 1.0), (0, np.inf)),
+    "silu": Smooth(_silu, _decaying(0.501, 4.01, 0.75), (-0.279, np.inf), dip=-0.279),
+    "gelu": Smooth(_gelu, _decaying(1.6, 70.0, 2.0), (-0.171, np.inf), dip=-0.171),
+    "erf": Smooth(_erf, _decaying(4.41, 400.0, 3.0), (-1, 1)),
+    "exp": Smooth(_exp, lambda x, radius: 1.001 * np.exp(x + radius), (0, np.inf)),
+    "sin": Smooth(_sin, _decaying(1.001, 1.001, 0.0), (-1, 1), dip=-1.0, crest=1.0),
+    "cos": Smooth(_cos, _decaying(1.001, 1.001, 0.0), (-1, 1), dip=-1.0, crest=1.0),
+}
+
+
+def smooth_parabola(name: str, centre: Floats, radius: Floats) -> Parabola:
+    """Taylor's cubic, with h³ replaced by its best line ¾·radius²·h, which is off by ¼·radius³.
+
+    Where the radius is so large that the plain range of values says more, that takes its place.
+    """
+    rule = SMOOTH_RULES[name]
+    fit = Parabola(*np.empty((4, *centre.shape)))
+    assert fit.bend is not None
+    arrays = (fit.value, fit.slope, fit.bend, fit.error)
+    _economize(centre, radius, *rule.derivatives(centre), rule.fourth(centre, radius), *arrays)
+    if (wide := radius > 1).any():
+        reach = radius[wide] + EPSILON * (np.abs(centre[wide]) + radius[wide])
+        ends = centre[wide] + np.array([[-1.0], [1.0]]) * reach
+        values = SMOOTH[name](ends)
+        low = np.minimum(values.min(axis=0), rule.dip)
+        high = np.maximum(values.max(axis=0), rule.crest)
+        error = (high - low) / 2 + LIBRARY_ERROR * (1 + np.abs(ends) + np.abs(values)).max(axis=0)
+        better = ~(fit.error[wide] <= 0.75 * error)
+        wide[wide] = better
+        fit.value[wide], fit.error[wide] = ((low + high) / 2)[better], error[better]
+        fit.slope[wide] = fit.bend[wide] = 0.0
+    return fit
+
+
+@kernel
+def _economize(
+    centre: Floats,
+    radius: Floats,
+    f: Floats,
+    first: Floats,
+    second: Floats,
+    third: Floats,
+    fourth: Floats,
+    value: Floats,
+    slope: Floats,
+    bend: Floats,
+    error: Floats,
+) -> None:
+    for i in range(centre.shape[0]):
+        for b in range(centre.shape[1]):
+            r = radius[i, b]
+            value[i, b] = f[i, b]
+            slope[i, b] = first[i, b] + 0.125 * third[i, b] * r * r
+            bend[i, b] = 0.5 * second[i, b]
+            cut_off = (abs(third[i, b]) + fourth[i, b] * r) * r * r * r * 0.04167  # above 1/24
+            size = (1 + abs(centre[i, b]) + abs(f[i, b])) * (1 + r) * (1 + r) * (1 + r)
+            error[i, b] = cut_off + LIBRARY_ERROR * size
+
+
+def kink_line(slopes: Floats, centre: Floats, low: Floats, high: Floats) -> Parabola:
+    """The line along the chord, halfway between it and the kink. It holds on [low, high]."""
+    value, slope, error = np.empty((3, *centre.shape))
+    _chord(slopes, centre, low, high, value, slope, error)
+    return Parabola(value, slope, None, error)
+
+
+@kernel
+def _chord(
+    slopes: Floats,
+    centre: Floats,
+    low: Floats,
+    high: Floats,
+    value: Floats,
+    slope: Floats,
+    error: Floats,
+) -> None:
+    """For any s in [0, 1], relu(z) - s·z lies between 0 and its larger value at the two ends."""
+    for i in range(centre.shape[0]):
+        turn = 1 - slopes[i]
+        for b in range(centre.shape[1]):
+            c, lo, hi = centre[i, b], low[i, b], high[i, b]
+            s = hi / (hi - lo)
+            shift = 0.5 * turn * max(-s * lo, (1 - s) * hi)
+            rounding = 8 * EPSILON * (1 + abs(slopes[i])) * (abs(c) + hi - lo)
+            straight = (lo >= 0) | (hi <= 0)
+            side = 1.0 if lo >= 0 else slopes[i]
+            slope[i, b] = side if straight else slopes[i] + turn * s
+            value[i, b] = slope[i, b] * c + (0.0 if straight else shift)
+            error[i, b] = 0.0 if straight else abs(shift) + rounding
+
+
+def kink_image(slopes: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    """The least and the largest value on [low, high]."""
+    if not slopes.any():
+        return np.maximum(low, 0.0), np.maximum(high, 0.0)
+    z = np.array([low, high, np.clip(0.0, low, high)])
+    values = np.where(z > 0, z, slopes[:, None] * z)
+    return values.min(axis=0), values.max(axis=0)
+
+
+def step_line(low: Floats, high: Floats) -> Parabola:
+    value = np.where(low > 0, 1.0, np.where(high <= 0, 0.0, 0.5))
+    return Parabola(value, np.zeros_like(value), None, value % 1)

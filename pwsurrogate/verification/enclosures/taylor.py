@@ -1,0 +1,135 @@
+"""Taylor models: a polynomial of degree 1 or 2 in a box's coordinates t, and a remainder.
+
+The terms are 1, then each t_j, then for j <= k either t_j·t_k or, where j = k, 2t_j² - 1. All but
+the first lie in [-1, 1]. Arrays are (functions, terms, boxes), so that loops over boxes vectorise
+and a whole layer is one matrix product.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from pwsurrogate.base.arrays import Floats, Ints
+from pwsurrogate.base.jit import fast_kernel
+from pwsurrogate.core.basis import exponents
+from pwsurrogate.verification.enclosures.half_spaces import HalfSpaces
+from pwsurrogate.verification.enclosures.rounding import EPSILON, TINY
+
+
+@dataclass(frozen=True)
+class Models:
+    """In box b, function i is within `remainder[i, b]` of the polynomial `forms[i, :, b]`."""
+
+    forms: Floats  # (functions, terms, boxes)
+    remainder: Floats  # (functions, boxes)
+
+    def __sub__(self, other: "Models") -> "Models":
+        forms = self.forms - other.forms
+        rounding = EPSILON * np.abs(forms).sum(axis=1)
+        return Models(forms, (self.remainder + other.remainder + rounding) * (1 + 4 * EPSILON))
+
+    def size(self) -> Floats:
+        """(functions, boxes) bounds of the sizes of all terms and the remainder together."""
+        return (np.abs(self.forms).sum(axis=1) + self.remainder) * (1 + guard(self.forms.shape[1]))
+
+    def mapped(self, weights: Floats, bias: Floats) -> "Models":
+        """Models of `weights @ functions + bias`, also if those numbers were rounded once."""
+        forms = np.tensordot(weights, self.forms, axes=1)
+        forms[:, 0] += bias[:, None]
+        rounding = guard(len(self.forms)) * (np.abs(weights) @ self.size() + np.abs(bias[:, None]))
+        return Models(forms, np.abs(weights) @ self.remainder + rounding + TINY)
+
+    def slack(self, d: int) -> Floats:
+        """(functions, boxes) bounds of the distance from the affine part."""
+        curved = np.abs(self.forms[:, 1 + d :]).sum(axis=1)
+        return (curved + self.remainder) * (1 + guard(self.forms.shape[1]))
+
+    def ceiling(
+        self, d: int, sign: float = 1.0, near: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """(functions, boxes, d) slopes and their constants, nowhere below `sign` times a function.
+
+        A convex square is replaced by its chord, and a concave one by its tangent at the
+        (boxes, d) points `near`, or else at the highest point.
+        """
+        forms = sign * self.forms
+        slopes, constant = forms[:, 1 : 1 + d], forms[:, 0] + self.slack(d)
+        if forms.shape[1] > 1 + d:
+            bend = np.maximum(-forms[:, squares(d)], 0.0)
+            touch = np.clip(slopes / (4 * bend + TINY) if near is None else near.T, -1.0, 1.0)
+            slopes = slopes - 4 * bend * touch
+            constant = constant + 2 * (bend * touch**2).sum(axis=1)
+        return slopes.transpose(0, 2, 1), constant + 4 * guard(forms.shape[1]) * self.size()
+
+    def blame(self, d: int, functions: Ints, boxes: Ints) -> Floats:
+        """(pairs, d): how much of each pair's quadratic part is due to each side of its box."""
+        curved = np.abs(self.forms[functions, 1 + d :, boxes])
+        return curved @ shares(d, 2)[:, 1 + d :].T if curved.size else np.zeros((len(boxes), d))
+
+
+def guard(terms: int) -> float:
+    """A relative rounding term for a sum over the terms and a dozen operations more."""
+    return (terms + 16) * EPSILON
+
+
+@cache
+def squares(d: int) -> Ints:
+    """Where the terms 2t_j² - 1 are."""
+    return np.flatnonzero((exponents(d, 2) == 2).any(axis=1))
+
+
+@cache
+def shares(d: int, degree: int) -> Floats:
+    """(d, terms): how much of each monomial is due to each coordinate."""
+    powers = exponents(d, degree)
+    return np.asarray((powers / np.maximum(powers.sum(axis=1, keepdims=True), 1)).T)
+
+
+def reach_within(cuts: HalfSpaces, forms: Floats, rows: Ints, boxes: Ints) -> tuple[Floats, Floats]:
+    """How far the linear parts of `forms[rows, :, boxes]` can fall and rise within the cuts."""
+    slopes = forms[rows, 1 : 1 + cuts.rows.shape[2], boxes]
+    return cuts.maximize(-slopes, boxes)[0], cuts.maximize(slopes, boxes)[0]
+
+
+@fast_kernel
+def measure(forms: Floats, d: int, linear: Floats, curved: Floats) -> None:
+    """Write the (functions, boxes) sums of the sizes of the linear and of the quadratic terms."""
+    for i in range(forms.shape[0]):
+        for b in range(forms.shape[2]):
+            linear[i, b] = curved[i, b] = 0.0
+        for t in range(1, 1 + d):
+            for b in range(forms.shape[2]):
+                linear[i, b] += abs(forms[i, t, b])
+        for t in range(1 + d, forms.shape[1]):
+            for b in range(forms.shape[2]):
+                curved[i, b] += abs(forms[i, t, b])
+
+
+@fast_kernel
+def rescale(forms: Floats, constant: Floats, factor: Floats, out: Floats) -> None:
+    """Write `forms` times `factor` to `out`, but with `constant` as the first term."""
+    for i in range(forms.shape[0]):
+        for b in range(forms.shape[2]):
+            out[i, 0, b] = constant[i, b]
+        for t in range(1, forms.shape[1]):
+            for b in range(forms.shape[2]):
+                out[i, t, b] = factor[i, b] * forms[i, t, b]
+
+
+@fast_kernel
+def add_product(left: Floats, right: Floats, d: int, factor: Floats, out: Floats) -> None:
+    """Add `factor` times the product of the linear parts of `left` and `right` to `out`."""
+    for i in range(out.shape[0]):
+        t = 1 + d
+        for j in range(1, 1 + d):
+            for b in range(out.shape[2]):
+                half = 0.5 * factor[i, b] * left[i, j, b] * right[i, j, b]
+                out[i, t, b] += half
+                out[i, 0, b] += half
+            t += 1
+            for k in range(j + 1, 1 + d):
+                for b in range(out.shape[2]):
+                    mixed = left[i, j, b] * right[i, k, b] + left[i, k, b] * right[i, j, b]
+                    out[i, t, b] += factor[i, b] * mixed
+                t += 1
