@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from pwsurrogate.core.certificate import Certificate
     from pwsurrogate.core.leaf import Leaf
     from pwsurrogate.core.report import MipReport, Report
+    from pwsurrogate.domains.region import Region
     from pwsurrogate.embedding.link import Link, embed
     from pwsurrogate.estimator import PiecewiseRegressor as PiecewiseRegressor
     from pwsurrogate.optimum.of_surrogate import Optimum
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
     from pwsurrogate.verification.certify import certify
     from pwsurrogate.verification.verify import Verdict, verify
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # PiecewiseRegressor is public too. It is left out so that `import *` works without scikit-learn.
 __all__ = [
@@ -52,6 +53,7 @@ __all__ = [
     "MissingExtraError",
     "ModelError",
     "Optimum",
+    "Region",
     "Report",
     "Sobol",
     "SolverError",
@@ -73,10 +75,12 @@ __all__ = [
 _HOMES = {
     "core.box": ("Box",),
     "core.certificate": ("Certificate",),
+    "core.chart": ("Chart",),
     "core.leaf": ("Leaf",),
     "core.report": ("MipReport", "Report"),
     "core.signature": ("Signature", "TensorSpec"),
     "core.tree": ("Tree",),
+    "domains.region": ("Region",),
     "embedding.link": ("Link", "LinkStats", "embed"),
     "estimator": ("PiecewiseRegressor",),
     "export.precision": ("Precision",),

@@ -12,19 +12,36 @@ TRIAL = "trial"  # a solver that no user can name: a quick tree and no long proo
 
 @dataclass(frozen=True)
 class Tolerance:
-    """Where both parts are given, both must hold."""
+    """Bounds of the error at every point. All that are given must hold.
 
-    relative: float | None
-    absolute: Floats | None  # one entry, or one for each output
+    With `rtol`, `atol` is no bound of its own: it is the floor in `rtol * |f(x)| + atol`.
+    """
+
+    tol: float | None  # a fraction of each output's range
+    atol: Floats | None  # one entry, or one for each output
+    rtol: float | None = None
 
     def allowed(self, low: Floats, high: Floats) -> Floats:
-        """(outputs,) the largest error allowed, in output units, for outputs with these bounds."""
-        allowed = np.full(len(low), np.inf)
-        if self.relative is not None:
-            # A constant has no range to take a share of. It may err by float32's rounding.
-            constant = np.maximum(1e-6 * np.abs(low), 1e-12)
-            allowed = np.where(high > low, self.relative * (high - low), constant)
-        return allowed if self.absolute is None else np.minimum(allowed, self.absolute)
+        """(outputs,) the bound that is the same everywhere, for outputs between these values.
+
+        It is in output units, and infinite where `rtol` stands alone.
+        """
+        allowed = np.full(len(low), np.inf) if self.tol is None else of_range(self.tol, low, high)
+        return allowed if self.atol is None or self.rtol else np.minimum(allowed, self.atol)
+
+    def floor(self, outputs: int) -> Floats:
+        """(outputs,) what `rtol` allows where an output is 0."""
+        return np.zeros(outputs) + (0.0 if self.atol is None else self.atol)
+
+    def allowed_at(self, y: Floats, low: Floats, high: Floats) -> Floats:
+        """(n, outputs) the error allowed at points where the model gives `y`."""
+        relative = np.inf if self.rtol is None else self.rtol * np.abs(y) + self.floor(len(low))
+        return np.broadcast_to(np.minimum(self.allowed(low, high), relative), y.shape)
+
+
+def of_range(fraction: float, low: Floats, high: Floats) -> Floats:
+    """A constant has no range to take a share of. It may err by float32's rounding."""
+    return np.where(high > low, fraction * (high - low), np.maximum(1e-6 * np.abs(low), 1e-12))
 
 
 @dataclass(frozen=True)
@@ -45,3 +62,6 @@ class Options:
     formulation: str = "strong"  # or "paper": the published program, cold and unchanged
     coefficient_bound: float | None = None
     program_file: PathLike | None = None  # .lp or .mps
+    # Of the search alone:
+    rmse: float | None = None  # a goal for each output's RMS error, as a fraction of its range
+    smooth: bool = False

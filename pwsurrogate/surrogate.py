@@ -15,11 +15,13 @@ from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.embedding.gurobi_hook import register_with_gurobi_ml
 
 if TYPE_CHECKING:
+    import casadi
     import onnx
     import torch
     from matplotlib.figure import Figure
 
     from pwsurrogate.core.leaf import Leaf
+    from pwsurrogate.domains.region import Region
     from pwsurrogate.evaluation.evaluator import Evaluator
     from pwsurrogate.optimum.of_surrogate import Optimum
 
@@ -39,7 +41,7 @@ class Surrogate(Piecewise):
     def _evaluator(self) -> "Evaluator":
         from pwsurrogate.evaluation.evaluator import Evaluator
 
-        return Evaluator(self.tree, self.domain)
+        return Evaluator(self.tree, self.chart)
 
     def __call__(
         self, x: ArrayLike, *, outside: str = "raise", threads: int | None = None
@@ -54,6 +56,10 @@ class Surrogate(Piecewise):
         """(n, outputs, inputs) derivatives, or (outputs, inputs) at one point."""
         return self._evaluator.jacobian(x, outside)
 
+    def hessian(self, x: ArrayLike, *, outside: str = "raise") -> Floats:
+        """(n, outputs, inputs, inputs) second derivatives, or (outputs, inputs, inputs)."""
+        return self._evaluator.hessian(x, outside)
+
     def apply(self, x: ArrayLike, *, outside: str = "raise") -> Ints:
         """Each point's index into `leaves`; -1 where `outside="nan"` applies."""
         return self._evaluator.apply(x, outside)
@@ -63,7 +69,14 @@ class Surrogate(Piecewise):
         """Each leaf's cell `A @ x <= b` and its polynomials."""
         from pwsurrogate.core.leaf import describe_leaves
 
-        return describe_leaves(self.tree, self.domain)
+        return describe_leaves(self.tree, self.chart)
+
+    @cached_property
+    def region(self) -> "Region | None":
+        """The part of `domain` on which the surrogate holds; None where that is the whole box."""
+        from pwsurrogate.domains.region import Region
+
+        return None if self.region_chart is None else Region.of_chart(self.region_chart)
 
     def with_certificate(self, certificate: Certificate) -> "Surrogate":
         """A copy that carries the result of `certify`, and saves it in its file."""
@@ -75,11 +88,11 @@ class Surrogate(Piecewise):
 
         write_pws(self, path)
 
-    def to_torch(self, *, outside: str = "nan") -> "torch.nn.Module":
+    def to_torch(self, *, outside: str = "nan", batch: int | None = None) -> "torch.nn.Module":
         """A module that follows `.to()`, `.double()` and autograd."""
         from pwsurrogate.export.torch_module import to_torch
 
-        return to_torch(self, outside=outside)
+        return to_torch(self, outside=outside, batch=batch)
 
     def to_numpy(self, path: PathLike, *, outside: str = "raise") -> None:
         """Write a Python file that imports NumPy alone and defines `predict(x)`."""
@@ -88,7 +101,12 @@ class Surrogate(Piecewise):
         write_numpy(self, path, outside=outside)
 
     def to_onnx(
-        self, path: PathLike | None = None, *, outside: str = "nan", dtype: DTypeLike | None = None
+        self,
+        path: PathLike | None = None,
+        *,
+        outside: str = "nan",
+        dtype: DTypeLike | None = None,
+        batch: int | None = None,
     ) -> "onnx.ModelProto":
         """A graph of standard operators with a dynamic batch, written to `path` if given.
 
@@ -97,7 +115,7 @@ class Surrogate(Piecewise):
         """
         from pwsurrogate.export.onnx.graph import to_onnx
 
-        return to_onnx(self, path, outside=outside, dtype=dtype)
+        return to_onnx(self, path, outside=outside, dtype=dtype, batch=batch)
 
     def to_c(
         self,
@@ -106,11 +124,31 @@ class Surrogate(Piecewise):
         name: str = "predict",
         dtype: DTypeLike = "float64",
         outside: str = "nan",
+        derivatives: int = 0,
+        compact: bool = False,
+        header: bool = False,
     ) -> None:
         """Write one C99 file that defines `name(x, y)` and a batch form, with no allocation."""
         from pwsurrogate.export.c.code import write_c
 
-        write_c(self, path, name=name, dtype=dtype, outside=outside)
+        write_c(
+            self,
+            path,
+            name=name,
+            dtype=dtype,
+            outside=outside,
+            derivatives=derivatives,
+            compact=compact,
+            header=header,
+        )
+
+    def to_casadi(
+        self, name: str = "surrogate", *, outside: str = "extrapolate"
+    ) -> "casadi.Function":
+        """A function from a column of inputs to a column of outputs, with exact derivatives."""
+        from pwsurrogate.export.casadi.function import to_casadi
+
+        return to_casadi(self, name, outside=outside)
 
     def minimize(self, output: int | str | None = None) -> "Optimum":
         """The global minimum of one output, which must be named where there are several."""

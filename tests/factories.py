@@ -1,5 +1,7 @@
 """Trees and networks for tests, built without the fitter."""
 
+from dataclasses import replace
+
 import numpy as np
 from onnx import helper, numpy_helper
 
@@ -7,6 +9,8 @@ from pwsurrogate.core.basis import exponents
 from pwsurrogate.core.box import as_box
 from pwsurrogate.core.report import Report
 from pwsurrogate.core.tree import Tree
+from pwsurrogate.domains.region import Region, chart_of
+from pwsurrogate.sampling.uniform import uniform_points
 from pwsurrogate.surrogate import Surrogate
 
 
@@ -86,3 +90,29 @@ def dense_network(widths=(2, 16, 16, 1), activation="Tanh", seed=0, dtype=np.flo
         weights,
     )
     return helper.make_model(graph, opset_imports=[helper.make_opsetid("", 17)], ir_version=8)
+
+
+def smoothed(tree, width=0.1, seed=0):
+    """The tree with a strip of about this half-width along each cut."""
+    return replace(tree, widths=width * np.random.default_rng(seed).uniform(0.5, 1.5, tree.n_cuts))
+
+
+def regions():
+    """One region of each kind: with walls alone, thin and oblique, and with an equality."""
+    return {
+        "corner": Region([(0, 2), (-1, 1)], [[1, 1]], [2.5]),
+        "band": Region([(0, 10), (5, 5), (0, 10)], [[1, 0, -1], [-1, 0, 1]], [0.5, 1.0]),
+        "fractions": Region([(0, 1), (0, 1), (0, 0.8)], A_eq=[[1, 1, 1]], b_eq=[1]),
+    }
+
+
+def region_surrogate(region, smooth=False, **shape):
+    """A random tree over a region. Some of its cells may lie outside the walls."""
+    chart = chart_of(region)
+    tree = random_tree(chart.dimension, **shape)
+    return surrogate_of(smoothed(tree) if smooth else tree, region.box, region_chart=chart)
+
+
+def region_points(region, n, seed=0):
+    chart = chart_of(region)
+    return chart.from_unit(uniform_points(chart, n, np.random.default_rng(seed)))

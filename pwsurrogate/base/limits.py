@@ -6,6 +6,7 @@ MAX_INPUTS = 4096
 MAX_FREE_INPUTS = 64
 ADVISED_FREE_INPUTS = 10
 MAX_OUTPUTS = 4096
+MAX_CONDITIONS = 1000  # of a region, of each kind
 MAX_DEGREE = 8
 MAX_TERMS = 2000  # coefficients of one polynomial
 MAX_COEFFICIENTS = 100_000_000  # of a whole tree

@@ -66,7 +66,7 @@ def compile_model(
 
     Ctrl-C stops the run and writes the best surrogate so far.
     """
-    from pwsurrogate.readers.domains import read_domain
+    from pwsurrogate.domains.reading import read_domain
 
     start = time.monotonic()
     options = fitting.options() | loading.options()
@@ -123,7 +123,7 @@ def fit_table(
 
     The inputs are all other columns of numbers, unless --inputs or a domain names them.
     """
-    from pwsurrogate.readers.domains import read_domain
+    from pwsurrogate.domains.reading import read_domain
     from pwsurrogate.readers.tables import read_table
 
     start = time.monotonic()

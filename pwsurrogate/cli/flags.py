@@ -70,6 +70,18 @@ class FitFlags:
     atol: Annotated[
         str | None, option("ERROR", "The same in output units: one number, or one per output.")
     ] = None
+    rtol: Annotated[
+        float | None,
+        option(
+            "FRACTION", "Largest error as a fraction of the output itself; --atol is its floor."
+        ),
+    ] = None
+    rmse: Annotated[
+        float | None, option("FRACTION", "Goal for the RMS error, as a fraction of the range.")
+    ] = None
+    smooth: Annotated[
+        bool, typer.Option("--smooth", help="Twice continuously differentiable, for NLP solvers.")
+    ] = False
     max_leaves: Annotated[int | None, option("N", "Leaves to fill; a cap with a tolerance.")] = None
     depth: Annotated[int | None, option("N", "Levels to fill; a cap with a tolerance.")] = None
     degree: Annotated[str | None, option("0..8|auto", "Degree of the leaves. Default: auto.")] = (
@@ -86,7 +98,7 @@ class FitFlags:
         str | None, option("PRICE|auto", "A price per leaf, in units of the loss.")
     ] = None
     solver: Annotated[
-        str | None, option("auto|highs|gurobi|scip|dp", "Solver of the integer program.")
+        str | None, option("auto|highs|gurobi|scip|dp|sweep", "Solver of the integer program.")
     ] = None
     formulation: Annotated[
         str | None, option("strong|paper", "The integer program's form. Default: strong.")

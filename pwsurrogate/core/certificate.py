@@ -26,6 +26,11 @@ class Certificate(FrozenArrays):
         Whether the proof reached its goal. `upper` is valid either way.
     n_boxes : int
         Enclosures that the proof computed.
+    leaf_upper : (leaves, outputs) ndarray or None
+        Proven: `upper` for each leaf's cell alone.
+    rtol_share : (outputs,) ndarray or None
+        Proven, for a surrogate with `rtol`: an upper bound of the error over
+        `rtol * abs(network) + atol`. At most 1 proves that tolerance.
     """
 
     upper: Floats
@@ -36,6 +41,8 @@ class Certificate(FrozenArrays):
     surrogate_hash: str
     converged: bool
     n_boxes: int
+    leaf_upper: Floats | None = None
+    rtol_share: Floats | None = None
 
     def __post_init__(self) -> None:
-        self._freeze("upper", "lower", "witness", "runtime_error")
+        self._freeze("upper", "lower", "witness", "runtime_error", "leaf_upper", "rtol_share")

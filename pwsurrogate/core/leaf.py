@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 from pwsurrogate.base.arrays import Floats, FrozenArrays, Ints
 from pwsurrogate.base.errors import InputError
 from pwsurrogate.base.pickles import pickled_by_name
-from pwsurrogate.core.basis import exponents, n_terms
+from pwsurrogate.core.basis import exponents, n_terms, recurrence
 from pwsurrogate.core.box import Box
+from pwsurrogate.core.chart import Chart
 from pwsurrogate.core.horner import derivative
 from pwsurrogate.core.tree import Tree
 
@@ -20,12 +21,14 @@ class Leaf(FrozenArrays):
     """Where `A @ x <= b`, output o is `Σ_t coefficients[o, t] · Π_j z_j ** exponents[t, j]`.
 
     Here z = (x - centre) / scale. In x itself, a small cell far from the origin would lose digits.
+    A smooth surrogate mixes neighbouring leaves near their cuts, and equals a leaf only inside.
 
     Attributes
     ----------
     A : (faces, inputs) ndarray
     b : (faces,) ndarray
-        The cuts above the leaf, root first, then the domain's upper and lower bounds.
+        The cuts above the leaf, root first, then the domain's upper and lower bounds, then a
+        region's inequalities, and its equalities from above and from below.
     centre, scale : (inputs,) ndarray
     exponents : (terms, inputs) ndarray of int
     coefficients : (outputs, terms) ndarray
@@ -58,8 +61,10 @@ class Leaf(FrozenArrays):
         return terms @ self.coefficients.T
 
 
-def describe_leaves(tree: Tree, domain: Box) -> tuple[Leaf, ...]:
+def describe_leaves(tree: Tree, domain: Box | Chart) -> tuple[Leaf, ...]:
     """The leaves, in the order that `apply` numbers them."""
+    chart = Chart.of(domain)
+    domain, tree = chart.box, in_box_coordinates(tree, chart)
     free, inputs = domain.free, len(domain)
     middle, radius = domain.centre[free], domain.radius[free]
     centres = np.tile(domain.centre, (tree.n_leaves, 1))
@@ -71,8 +76,8 @@ def describe_leaves(tree: Tree, domain: Box) -> tuple[Leaf, ...]:
     powers = np.zeros((coefficients.shape[2], inputs), np.int64)
     powers[:, free] = exponents(tree.dimension, tree.degree)
     box_rows, box_limits = (
-        np.r_[np.eye(inputs), 0 - np.eye(inputs)],
-        np.r_[domain.high, -domain.low],
+        np.r_[np.eye(inputs), 0 - np.eye(inputs), chart.A, chart.A_eq, 0 - chart.A_eq],
+        np.r_[domain.high, -domain.low, chart.b, chart.b_eq, -chart.b_eq],
     )
 
     leaves = []
@@ -100,3 +105,27 @@ def _recentred(tree: Tree, shift: Floats) -> Floats:
         step = lower
         total[:, :, : step.shape[2]] += step
     return total
+
+
+def in_box_coordinates(tree: Tree, chart: Chart) -> Tree:
+    """The same function of the box's unit coordinates. In a thin region this costs digits."""
+    if chart.basis is None or chart.inverse is None or chart.origin is None:
+        return tree
+    free, degree = len(chart.basis), tree.degree
+    radii = np.maximum(tree.radii @ np.abs(chart.basis).T, 1e-12)
+    turn = chart.inverse * radii[:, None, :] / tree.radii[:, :, None]  # z = turn @ z_new
+    old, new = recurrence(tree.dimension, degree), exponents(free, degree)
+    place = {tuple(powers): t for t, powers in enumerate(new.tolist())}
+    lower = new[: n_terms(free, degree - 1) if degree else 0]
+    times = [[place[tuple(p)] for p in (lower + step).tolist()] for step in np.eye(free, dtype=int)]
+    coefficients = np.empty((tree.n_leaves, tree.n_outputs, len(new)))
+    for k in range(tree.n_leaves):
+        terms = np.zeros((len(old), len(new)))  # each old monomial in the new ones
+        terms[0, 0] = 1
+        for t, (earlier, j) in enumerate(old[1:].tolist(), 1):
+            for i in range(free):
+                terms[t, times[i]] += turn[k, j, i] * terms[earlier, : len(lower)]
+        coefficients[k] = tree.coefficients[k] @ terms
+    normals = tree.normals @ chart.inverse
+    cuts = normals, tree.offsets + normals @ chart.origin, tree.children
+    return Tree(*cuts, chart.to_box(tree.centres), radii, coefficients, tree.degrees, tree.widths)

@@ -2,11 +2,13 @@
 
 import hashlib
 from dataclasses import dataclass
+from functools import cached_property
 
 from pwsurrogate.base.arrays import FrozenArrays
 from pwsurrogate.base.errors import InputError
 from pwsurrogate.core.box import Box
 from pwsurrogate.core.certificate import Certificate
+from pwsurrogate.core.chart import Chart
 from pwsurrogate.core.report import Report
 from pwsurrogate.core.signature import Signature
 from pwsurrogate.core.tree import Tree
@@ -14,7 +16,7 @@ from pwsurrogate.core.tree import Tree
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Piecewise(FrozenArrays):
-    """The function `tree.evaluate(domain.to_unit(x))`. `Surrogate` adds the user's methods."""
+    """The function `tree.evaluate(chart.to_unit(x))`. `Surrogate` adds the user's methods."""
 
     tree: Tree
     domain: Box
@@ -23,14 +25,27 @@ class Piecewise(FrozenArrays):
     kept_outputs: tuple[int, ...] | None = None  # indices into the model's flattened output
     signature: Signature | None = None
     certificate: Certificate | None = None
+    region_chart: Chart | None = None  # where the domain is only a part of its box
 
     def __post_init__(self) -> None:
-        if self.tree.dimension != len(self.domain.free):
+        if list(self.chart.box) != list(self.domain):
+            raise InputError("the region is not a part of the domain's box")
+        if self.tree.dimension != self.chart.dimension:
             raise InputError("the tree and the domain differ in their number of free inputs")
         if len(self.output_names) != self.n_outputs:
             raise InputError("the tree and its names differ in their number of outputs")
         if self.certificate is not None and self.certificate.surrogate_hash != self.digest():
             raise InputError("the certificate was proven for another surrogate; certify this one")
+
+    @cached_property
+    def chart(self) -> Chart:
+        """The domain, box or region, with its map to the tree's coordinates."""
+        return Chart.of(self.region_chart or self.domain)
+
+    @property
+    def smooth(self) -> bool:
+        """Whether it was fitted with `smooth=True`, and so has continuous second derivatives."""
+        return self.tree.smooth
 
     @property
     def n_inputs(self) -> int:
@@ -56,14 +71,18 @@ class Piecewise(FrozenArrays):
 
     @property
     def n_parameters(self) -> int:
-        """Polynomial coefficients, plus free inputs + 1 for each cut."""
+        """Polynomial coefficients, plus free inputs + 1 for each cut, or + 2 with its strip."""
         return self.tree.n_parameters
 
     def digest(self) -> str:
-        """A hash of the function itself: equal for the same tree over the same box."""
-        return function_digest(self.tree, self.domain)
+        """A hash of the function itself: equal for the same tree over the same domain."""
+        return function_digest(self.tree, self.chart)
 
 
-def function_digest(tree: Tree, domain: Box) -> str:
-    bounds = " ".join(bound.hex() for pair in domain for bound in pair)
+def function_digest(tree: Tree, domain: Box | Chart) -> str:
+    chart = Chart.of(domain)
+    bounds = " ".join(bound.hex() for pair in chart.box for bound in pair)
+    if not chart.is_box:
+        arrays = chart.A, chart.b, chart.A_eq, chart.b_eq, chart.origin, chart.inverse
+        bounds += repr([None if array is None else array.tolist() for array in arrays])
     return hashlib.sha256(f"{tree.digest()} {bounds}".encode()).hexdigest()

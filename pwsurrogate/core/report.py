@@ -45,11 +45,11 @@ class Report(FrozenArrays):
     max_jump : (outputs,) ndarray
         The largest step found across a cut.
     met : bool
-        False where a tolerance was asked for and missed.
+        False where a tolerance or an `rmse` was asked for and missed.
     method : str
         "search", "mip" or "exact".
     tolerance : (outputs,) ndarray or None
-        The error that was allowed.
+        The error that was allowed everywhere, by `tol` or `atol`.
     mip : MipReport or None
     leaf_errors : (leaves, outputs) ndarray or None
         The largest error found in each cell.
@@ -61,6 +61,21 @@ class Report(FrozenArrays):
         What kept the fit from its goal; empty where nothing did.
     leaf_penalty : float
         The price per leaf that was used, which "auto" chooses.
+    slope_error : (outputs,) ndarray or None
+        The RMS error of the gradient over the gradient's RMS, with each input scaled to its
+        interval. None where it was not measured.
+    rtol : float or None
+    rtol_floor, rtol_share : (outputs,) ndarray or None
+        With `rtol`, the error allowed at x is `rtol * abs(f(x)) + rtol_floor`. `rtol_share` is the
+        largest share of that which the error was found to take: at most 1 where it is met.
+    rmse_goal : (outputs,) ndarray or None
+        The RMS error that was allowed.
+    tol_in_reach : float or None
+        Where the tolerance was out of reach: an estimate of the `tol` that the limits do allow.
+    network_parameters : int or None
+        The weights of the network; None for a callable or for data.
+    slower : bool
+        Whether the surrogate took longer than its model on a batch, when both were timed.
     """
 
     max_error: Floats
@@ -76,7 +91,18 @@ class Report(FrozenArrays):
     evidence: str = ""
     stopped: str = ""
     leaf_penalty: float = 0.0
+    slope_error: Floats | None = None
+    rtol: float | None = None
+    rtol_floor: Floats | None = None
+    rtol_share: Floats | None = None
+    rmse_goal: Floats | None = None
+    tol_in_reach: float | None = None
+    network_parameters: int | None = None
+    slower: bool = False
 
     def __post_init__(self) -> None:
         self._freeze("max_error", "rmse", "output_range", "max_jump", "tolerance", "leaf_errors")
-        object.__setattr__(self, "leaf_penalty", float(self.leaf_penalty))
+        self._freeze("slope_error", "rtol_floor", "rtol_share", "rmse_goal")
+        for name in ("leaf_penalty", "rtol", "tol_in_reach"):
+            if (number := getattr(self, name)) is not None:
+                object.__setattr__(self, name, float(number))

@@ -33,3 +33,6 @@ class Signature:
 
     inputs: tuple[TensorSpec, ...]
     outputs: tuple[TensorSpec, ...]
+    # Where names put the surrogate's inputs in another order: entry k of the joined input tensors
+    # is the surrogate's input order[k].
+    order: tuple[int, ...] | None = None

@@ -11,6 +11,7 @@ from pwsurrogate.base.errors import InputError
 from pwsurrogate.base.limits import MAX_DEGREE, MAX_DEPTH, MAX_TERMS, check_limit
 from pwsurrogate.base.pickles import pickled_by_name
 from pwsurrogate.core.basis import exponents, n_terms, recurrence
+from pwsurrogate.core.blend import blend_shares
 
 
 @pickled_by_name
@@ -23,6 +24,9 @@ class Tree(FrozenArrays):
     leaf 0 where there is no cut. Leaf k gives, in output units,
     `coefficients[k] @ monomials((u - centres[k]) / radii[k])`.
 
+    A smooth tree has `widths`. Within `widths[c]` of cut c, measured as `normals[c] @ u`, it mixes
+    the two children by `blend.smoothstep`, and so is twice continuously differentiable.
+
     The constructor checks all of this, so a kernel may trust any Tree's indices.
     """
 
@@ -33,9 +37,10 @@ class Tree(FrozenArrays):
     radii: Floats  # (leaves, dimension), positive; a scale, not a bound of the cell
     coefficients: Floats  # (leaves, outputs, terms of the highest degree)
     degrees: Ints  # (leaves,); a leaf's coefficients above its own degree are zero
+    widths: Floats | None = None  # (cuts,), positive: half the width of each cut's strip
 
     def __post_init__(self) -> None:
-        self._freeze("normals", "offsets", "centres", "radii", "coefficients")
+        self._freeze("normals", "offsets", "centres", "radii", "coefficients", "widths")
         self._freeze("children", "degrees", dtype=np.int64)
         self._check_shapes()
         self._check_values()
@@ -68,6 +73,11 @@ class Tree(FrozenArrays):
                 raise InputError(f"the tree's {name} are not all finite")
         if (self.radii <= 0).any():
             raise InputError("the tree's radii are not all positive")
+        if self.widths is not None and not (
+            self.widths.shape == self.offsets.shape
+            and ((self.widths > 0) & (self.widths < np.inf)).all()
+        ):
+            raise InputError("a smooth tree needs one positive, finite width for each cut")
         above = exponents(self.dimension, self.degree).sum(axis=1) > self.degrees[:, None]
         if (self.coefficients.any(axis=1) & above).any():
             raise InputError("a leaf has coefficients above its degree")
@@ -93,6 +103,10 @@ class Tree(FrozenArrays):
         return self.coefficients.shape[1]
 
     @property
+    def smooth(self) -> bool:
+        return self.widths is not None
+
+    @property
     def root(self) -> int:
         return 0 if self.n_cuts else ~0
 
@@ -112,19 +126,24 @@ class Tree(FrozenArrays):
     @property
     def n_parameters(self) -> int:
         terms = sum(n_terms(self.dimension, degree) for degree in self.degrees.tolist())
-        return terms * self.n_outputs + self.n_cuts * (self.dimension + 1)
+        return terms * self.n_outputs + self.n_cuts * (self.dimension + 1 + self.smooth)
 
     def digest(self) -> str:
         """SHA-256 of all the arrays."""
         state = hashlib.sha256()
         for field in fields(self):
-            array = getattr(self, field.name)
+            if (array := getattr(self, field.name)) is None:
+                continue
             state.update(repr(array.shape).encode())
             state.update(array.astype(array.dtype.newbyteorder("<")).tobytes())
         return state.hexdigest()
 
-    def cells(self) -> list[tuple[Floats, Floats]]:
-        """For each leaf the cuts above it, root first: its cell is the unit box with A u <= b."""
+    def cells(self, widened: bool = False) -> list[tuple[Floats, Floats]]:
+        """For each leaf the cuts above it, root first: its cell is the unit box with A u <= b.
+
+        A `widened` cell takes in its cuts' strips: it is all that the leaf has a share in.
+        """
+        reach = self.widths if widened and self.widths is not None else np.zeros(self.n_cuts)
         cells = {}
         stack = [(self.root, np.empty((0, self.dimension)), np.empty(0))]
         while stack:
@@ -133,7 +152,7 @@ class Tree(FrozenArrays):
                 cells[~node] = (rows, limits)
                 continue
             for child, sign in zip(self.children[node].tolist(), (1.0, -1.0), strict=True):
-                row, limit = sign * self.normals[node], sign * self.offsets[node]
+                row, limit = sign * self.normals[node], sign * self.offsets[node] + reach[node]
                 stack.append((child, np.vstack([rows, row]), np.append(limits, limit)))
         return [cells[leaf] for leaf in range(self.n_leaves)]
 
@@ -145,10 +164,20 @@ class Tree(FrozenArrays):
         descend(_plain(u), self.normals, self.offsets, self.children, leaf)
         return leaf
 
+    def shares(self, u: Floats) -> tuple[Ints, Ints, Floats]:
+        """`(point, leaf, share)` for each leaf that has a part in the value at each point."""
+        if self.widths is None:
+            return np.arange(len(u)), self.apply(u), np.ones(len(u))
+        return blend_shares(u, self.normals, self.offsets, self.widths, self.children)
+
     def evaluate(self, u: Floats, leaf: Ints | None = None) -> Floats:
-        """(n, outputs) values; of the given leaves' polynomials, wherever the points lie."""
+        """(n, outputs) values; of the given leaves' own polynomials, wherever the points lie."""
         from pwsurrogate.core.kernels import evaluate_leaves
 
+        if leaf is None and self.smooth:
+            point, leaf, share = self.shares(u)
+            parts = self.evaluate(u[point], leaf).T * share
+            return np.column_stack([np.bincount(point, part, len(u)) for part in parts])
         leaf = self.apply(u) if leaf is None else np.require(leaf, np.int64, ["C", "W"])
         y = np.empty((len(u), self.n_outputs))
         steps = recurrence(self.dimension, self.degree)

@@ -13,6 +13,7 @@ from pwsurrogate.base.arrays import Bools, Floats, Ints
 from pwsurrogate.base.errors import InputError
 from pwsurrogate.core.basis import monomials, recurrence
 from pwsurrogate.core.box import Box
+from pwsurrogate.core.chart import Chart
 from pwsurrogate.core.horner import centred_coefficients, derivative
 from pwsurrogate.core.tree import Tree
 from pwsurrogate.evaluation.kernels import JIT_DISABLED, LANES, block_kernel, pack, point_kernel
@@ -41,7 +42,8 @@ _UNSEEN = (None, None, None)
 class Evaluator:
     """Which kernel runs, on how many threads, never changes a result."""
 
-    def __init__(self, tree: Tree, domain: Box) -> None:
+    def __init__(self, tree: Tree, domain: Box | Chart) -> None:
+        domain = Chart.of(domain).box
         self._tree, self._domain = tree, domain
         self._inputs, self._outputs = len(domain), tree.n_outputs
         self._frames = {outside: _frame(domain, outside) for outside in MODES}

@@ -191,7 +191,7 @@ class _Refusal(torch.autograd.Function):
         return _Refusal.apply(accepted, x.movedim(axes[1], 0), domain), axes[0]
 
 
-def to_torch(s: Piecewise, *, outside: str = "nan") -> "torch.nn.Module":
+def to_torch(s: Piecewise, *, outside: str = "nan", batch: int | None = None) -> "torch.nn.Module":
     return SurrogateModule(s, outside).eval()
 
 

@@ -8,6 +8,7 @@ from typing import Any
 from pwsurrogate.base.errors import InputError, ModelError
 from pwsurrogate.base.files import PathLike
 from pwsurrogate.core.box import Box
+from pwsurrogate.core.chart import Chart
 from pwsurrogate.models.factory import call_factory, names_factory
 from pwsurrogate.models.formats import read_model_file
 from pwsurrogate.models.function import FunctionNetwork
@@ -21,7 +22,7 @@ from pwsurrogate.parallel.job import Job
 
 def open_source(
     model: Any,
-    domain: Box,
+    domain: Box | Chart,
     *,
     outputs: OutputsLike | None = None,
     trust: bool = False,
@@ -36,7 +37,7 @@ def open_source(
     """
     if not isinstance(trust, bool):  # trust="no" must not count as consent
         raise InputError(f"trust must be True or False, not {trust!r}")
-    name = None
+    name, chart = None, Chart.of(domain)
     if names_factory(model):
         name, model = model, call_factory(model)
         if weights is None and _is_instance(model, "torch.nn", "Module"):
@@ -54,10 +55,10 @@ def open_source(
         from pwsurrogate.models.from_torch.weights import with_weights
 
         model = with_weights(model, Path(weights), trust)
-    network = _as_network(model, name, domain, input_shapes)
+    network = _as_network(model, name, chart.box, input_shapes)
     is_onnx = _is_instance(model, "onnx", "ModelProto")
     job = job or Job()
-    return ModelSource(Readings(network, domain, outputs, job), job, with_signature=is_onnx)
+    return ModelSource(Readings(network, chart.box, outputs, job), job, with_signature=is_onnx)
 
 
 def _as_network(model: Any, name: str | None, domain: Box, shapes: ShapesLike | None) -> Network:

@@ -4,11 +4,12 @@ import math
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pwsurrogate.base.errors import InputError
+from pwsurrogate.base.files import PathLike
 from pwsurrogate.base.limits import (
     MAX_COEFFICIENTS,
     MAX_DEGREE,
@@ -35,18 +36,22 @@ class Request:
     time_limit: float
     threads: int
     executor: Executor | None
+    certify: bool = False
+
+    @property
+    def needs_search(self) -> str:
+        """The name of an option that only the search can serve, if one was given."""
+        relative = self.tolerance and self.tolerance.rtol
+        given = {"smooth": self.options.smooth, "rmse": self.options.rmse, "rtol": relative}
+        return next((name for name, value in given.items() if value), "")
 
     def for_problem(self, dimension: int, outputs: int, n_samples: int | None) -> "Request":
-        """Settle what depends on the problem. `n_samples` is None where the search picks them."""
+        """Work out what depends on the problem. `n_samples` is None where the search picks them."""
         options, tolerance, method = self.options, self.tolerance, self.method
         check_limit(dimension, MAX_FREE_INPUTS, "free inputs", "fix some with low == high")
-        if (
-            tolerance
-            and tolerance.absolute is not None
-            and len(tolerance.absolute) not in (1, outputs)
-        ):
+        if tolerance and tolerance.atol is not None and len(tolerance.atol) not in (1, outputs):
             raise InputError(
-                f"atol has {len(tolerance.absolute)} values, but there are {outputs} outputs; "
+                f"atol has {len(tolerance.atol)} values, but there are {outputs} outputs; "
                 "give one number, or one for each output"
             )
         if n_samples is not None and options.min_leaf > n_samples:
@@ -55,7 +60,7 @@ class Request:
             small = (
                 options.depth is not None and n_samples is not None and n_samples <= SMALL_SAMPLE
             )
-            method = "mip" if small else "search"
+            method = "mip" if small and not self.needs_search else "search"
         if method == "mip":
             degree = 1 if options.degree is None else options.degree
             if options.depth is None and options.max_leaves is not None:
@@ -70,46 +75,112 @@ class Request:
         return replace(self, options=replace(options, loss=loss), method=method)
 
 
-def read_request(given: dict[str, Any]) -> Request:
-    """Check the keyword arguments of `compile` or `fit`."""
+def read_options(
+    *,
+    loss: str | None,
+    degree: int | str,
+    splits: str,
+    max_leaves: int | None,
+    depth: int | None,
+    min_leaf: int,
+    leaf_penalty: float | str,
+    prefer: str,
+    seed: int,
+    solver: str,
+    formulation: str,
+    coefficient_bound: float | None,
+    program_file: PathLike | None,
+    rmse: float | None,
+    smooth: bool,
+) -> Options:
+    """Check each option of the tree on its own."""
     options = Options(
-        loss="" if given["loss"] is None else _choice(given, "loss", "max", "mae", "mse"),
-        degree=None if _is_auto(given["degree"]) else _whole(given, "degree", 0, MAX_DEGREE),
-        splits=_choice(given, "splits", "oblique", "axis"),
-        max_leaves=None if given["max_leaves"] is None else _whole(given, "max_leaves", 1),
-        depth=None if given["depth"] is None else _whole(given, "depth", 0),
-        min_leaf=_whole(given, "min_leaf", 1),
-        leaf_penalty=_penalty(given),
-        prefer=_choice(given, "prefer", "size", "speed"),
-        seed=_whole(given, "seed", 0),
-        solver=_choice(given, "solver", "auto", "highs", "gurobi", "scip", "dp", "sweep"),
-        formulation=_choice(given, "formulation", "strong", "paper"),
-        coefficient_bound=_positive(given, "coefficient_bound", finite=False),
-        program_file=given["program_file"],
+        loss="" if loss is None else _choice("loss", loss, "max", "mae", "mse"),
+        degree=None if _is_auto(degree) else _whole("degree", degree, 0, MAX_DEGREE),
+        splits=_choice("splits", splits, "oblique", "axis"),
+        max_leaves=None if max_leaves is None else _whole("max_leaves", max_leaves, 1),
+        depth=None if depth is None else _whole("depth", depth, 0),
+        min_leaf=_whole("min_leaf", min_leaf, 1),
+        leaf_penalty=_penalty(leaf_penalty),
+        prefer=_choice("prefer", prefer, "size", "speed"),
+        seed=_whole("seed", seed, 0),
+        solver=_choice("solver", solver, "auto", "highs", "gurobi", "scip", "dp", "sweep"),
+        formulation=_choice("formulation", formulation, "strong", "paper"),
+        coefficient_bound=_positive("coefficient_bound", coefficient_bound, finite=False),
+        program_file=program_file,
+        rmse=_positive("rmse", rmse),
+        smooth=_flag("smooth", smooth),
     )
     check_limit(options.depth or 0, MAX_DEPTH, "levels of depth")
-    method = _method(given, options)
-    tolerance = _tolerance(given, options)
-    if given.get("certify") and tolerance is None:
-        raise InputError("certify=True proves a tolerance; give tol or atol, or call certify()")
-    if given.get("certify") and (method == "mip" or given["samples"] is not None):
+    return options
+
+
+def read_tolerance(
+    tol: float | None, atol: ArrayLike | None, rtol: float | None
+) -> Tolerance | None:
+    tol, rtol, absolute = _positive("tol", tol), _positive("rtol", rtol), None
+    if rtol is not None and rtol >= 1:
+        raise InputError(f"rtol is a fraction of the output, so it must be below 1, not {rtol!r}")
+    if atol is not None:
+        try:
+            absolute = np.atleast_1d(np.asarray(atol, float))
+        except (TypeError, ValueError):
+            absolute = np.array([np.nan])
+        large_enough = absolute >= 0 if rtol else absolute > 0
+        if absolute.ndim != 1 or not (np.isfinite(absolute) & large_enough).all():
+            raise InputError(
+                f"atol must be a positive number, or one for each output, not {atol!r}"
+            )
+    return Tolerance(tol, absolute, rtol) if tol or rtol or absolute is not None else None
+
+
+def read_request(
+    options: Options,
+    tolerance: Tolerance | None,
+    *,
+    method: str,
+    time_limit: float | None,
+    threads: int | None,
+    executor: Executor | None,
+    has_model: bool,
+    has_samples: bool,
+    certify: bool = False,
+) -> Request:
+    """Check that the options go together, and fill in the default tolerance."""
+    method = _method(method, options)
+    if method == "exact":
+        _check_exact(options, has_model, has_samples)
+    if (tolerance or options.rmse) and options.leaf_penalty:
+        goal = "a tolerance" if tolerance else "rmse"
+        raise InputError(f"{goal} and leaf_penalty both decide the tree's size; give one")
+    sized = options.max_leaves is not None or options.depth is not None or options.leaf_penalty
+    if tolerance is None and (method == "exact" or not (sized or options.rmse)):
+        tolerance = Tolerance(DEFAULT_TOLERANCE, None)
+    if certify and tolerance is None:
+        raise InputError(
+            "certify=True proves a tolerance; give tol or atol or rtol, or call certify()"
+        )
+    if certify and (method == "mip" or has_samples):
         raise InputError(
             "certify=True adds samples until the tolerance is proven, so it goes with neither "
             "samples= nor the integer program; leave those out, or call certify() on the result"
         )
-    if (executor := given["executor"]) is not None and not hasattr(executor, "submit"):
+    if executor is not None and not hasattr(executor, "submit"):
         raise InputError(
             f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}"
         )
-    time_limit = _positive(given, "time_limit", finite=False) or math.inf
-    threads = (
-        available_cores() if given["threads"] is None else _whole(given, "threads", 1, MOST_THREADS)
-    )
-    return Request(options, tolerance, method, time_limit, threads, executor)
+    seconds = _positive("time_limit", time_limit, finite=False) or math.inf
+    threads = available_cores() if threads is None else _whole("threads", threads, 1, MOST_THREADS)
+    request = Request(options, tolerance, method, seconds, threads, executor, bool(certify))
+    if request.needs_search and method in ("mip", "exact"):
+        raise InputError(
+            f"{request.needs_search} is an option of method='search', not of method={method!r}"
+        )
+    return request
 
 
-def _method(given: dict[str, Any], options: Options) -> str:
-    method = _choice(given, "method", "auto", "search", "mip", "exact")
+def _method(method: str, options: Options) -> str:
+    method = _choice("method", method, "auto", "search", "mip", "exact")
     names = "solver", "formulation", "coefficient_bound", "program_file"
     asked = [name for name in names if getattr(options, name) != getattr(Options(), name)]
     if asked and method in ("search", "exact"):
@@ -117,46 +188,28 @@ def _method(given: dict[str, Any], options: Options) -> str:
     method = "mip" if asked else method
     if method == "mip" and options.depth is None and options.max_leaves is None:
         raise InputError("the integer program needs the tree's size; give depth, such as depth=2")
-    if method == "exact":
-        if "samples" not in given:
-            raise InputError("method='exact' reads a network's weights; use compile(), not fit()")
-        clashes = {
-            "samples": given["samples"] is not None,
-            "degree": options.degree not in (None, 1),
-            "splits": options.splits == "axis",
-            "depth": options.depth is not None,
-            "leaf_penalty": bool(options.leaf_penalty),
-        }
-        for name in (name for name, clash in clashes.items() if clash):
-            raise InputError(f"method='exact' takes the network's own regions; leave out {name}")
     return method
 
 
-def _tolerance(given: dict[str, Any], options: Options) -> Tolerance | None:
-    relative, absolute = _positive(given, "tol"), None
-    if given["atol"] is not None:
-        try:
-            absolute = np.atleast_1d(np.asarray(given["atol"], float))
-        except (TypeError, ValueError):
-            absolute = np.array([np.nan])
-        if absolute.ndim != 1 or not (np.isfinite(absolute) & (absolute > 0)).all():
-            raise InputError(
-                f"atol must be a positive number, or one for each output, not {given['atol']!r}"
-            )
-    if relative is not None or absolute is not None:
-        if options.leaf_penalty:
-            raise InputError("a tolerance and leaf_penalty both decide the tree's size; give one")
-        return Tolerance(relative, absolute)
-    sized = options.max_leaves is not None or options.depth is not None or options.leaf_penalty
-    return None if sized and given["method"] != "exact" else Tolerance(DEFAULT_TOLERANCE, None)
+def _check_exact(options: Options, has_model: bool, has_samples: bool) -> None:
+    if not has_model:
+        raise InputError("method='exact' reads a network's weights; use compile(), not fit()")
+    clashes = {
+        "samples": has_samples,
+        "degree": options.degree not in (None, 1),
+        "splits": options.splits == "axis",
+        "depth": options.depth is not None,
+        "leaf_penalty": bool(options.leaf_penalty),
+    }
+    for name in (name for name, clash in clashes.items() if clash):
+        raise InputError(f"method='exact' takes the network's own regions; leave out {name}")
 
 
 def _is_auto(value: object) -> bool:
     return isinstance(value, str) and value == "auto"
 
 
-def _penalty(given: dict[str, Any]) -> float | str:
-    value = given["leaf_penalty"]
+def _penalty(value: object) -> float | str:
     if _is_auto(value):
         return "auto"
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
@@ -164,14 +217,19 @@ def _penalty(given: dict[str, Any]) -> float | str:
     return float(value)
 
 
-def _choice(given: dict[str, Any], name: str, *choices: str) -> str:
-    if not isinstance(value := given[name], str) or value not in choices:
+def _flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def _choice(name: str, value: object, *choices: str) -> str:
+    if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
     return value
 
 
-def _whole(given: dict[str, Any], name: str, least: int, most: float = math.inf) -> int:
-    value = given[name]
+def _whole(name: str, value: object, least: int, most: float = math.inf) -> int:
     if (
         isinstance(value, bool)
         or not isinstance(value, Integral)
@@ -183,8 +241,8 @@ def _whole(given: dict[str, Any], name: str, least: int, most: float = math.inf)
     return int(value)
 
 
-def _positive(given: dict[str, Any], name: str, finite: bool = True) -> float | None:
-    if (value := given[name]) is None:
+def _positive(name: str, value: object, finite: bool = True) -> float | None:
+    if value is None:
         return None
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
     if not number > 0 or (finite and number == math.inf):

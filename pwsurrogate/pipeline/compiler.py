@@ -14,14 +14,22 @@ from pwsurrogate.base.files import PathLike
 from pwsurrogate.base.limits import ADVISED_FREE_INPUTS
 from pwsurrogate.base.pickles import pickled_by_name
 from pwsurrogate.core.box import Box, DomainLike
+from pwsurrogate.core.chart import Chart
+from pwsurrogate.domains.reading import read_domain
+from pwsurrogate.domains.region import Region, chart_of
 from pwsurrogate.models.loading import open_source
 from pwsurrogate.models.tensors import ShapesLike
 from pwsurrogate.parallel.job import Job
 from pwsurrogate.parallel.progress import progress_bar
-from pwsurrogate.pipeline.arguments import DEFAULT_TIME_LIMIT, Request, read_request
+from pwsurrogate.pipeline.arguments import (
+    DEFAULT_TIME_LIMIT,
+    Request,
+    read_options,
+    read_request,
+    read_tolerance,
+)
 from pwsurrogate.pipeline.conclusion import conclude
 from pwsurrogate.pipeline.routes import fit_model, fit_rows
-from pwsurrogate.readers.domains import read_domain
 from pwsurrogate.readers.tables import as_table
 from pwsurrogate.sampling.designs import Samples, Sobol, design_points, points_inside
 from pwsurrogate.sampling.oracle import Oracle
@@ -33,10 +41,13 @@ MIP_SAMPLES = Sobol(256)
 @pickled_by_name
 def compile(
     model: Any,
-    domain: DomainLike | PathLike,
+    domain: DomainLike | Region | PathLike,
     *,
     tol: float | None = None,
     atol: ArrayLike | None = None,
+    rtol: float | None = None,
+    rmse: float | None = None,
+    smooth: bool = False,
     max_leaves: int | None = None,
     depth: int | None = None,
     degree: int | str = "auto",
@@ -107,18 +118,45 @@ def compile(
         Where the tolerance is missed: the best one found, with `report.met == False` and a
         `ToleranceWarning`.
     """
-    request = read_request(locals())
-    box = read_domain(domain)
-    u = None if samples is None else design_points(samples, box, seed)
-    if u is None and (request.method == "mip" or not len(box.free)):
-        u = design_points(MIP_SAMPLES, box, seed)
+    options = read_options(
+        loss=loss,
+        degree=degree,
+        splits=splits,
+        max_leaves=max_leaves,
+        depth=depth,
+        min_leaf=min_leaf,
+        leaf_penalty=leaf_penalty,
+        prefer=prefer,
+        seed=seed,
+        solver=solver,
+        formulation=formulation,
+        coefficient_bound=coefficient_bound,
+        program_file=program_file,
+        rmse=rmse,
+        smooth=smooth,
+    )
+    request = read_request(
+        options,
+        read_tolerance(tol, atol, rtol),
+        method=method,
+        time_limit=time_limit,
+        threads=threads,
+        executor=executor,
+        has_model=True,
+        has_samples=samples is not None,
+        certify=certify,
+    )
+    chart = chart_of(read_domain(domain), oblique=splits == "oblique")
+    u = None if samples is None else design_points(samples, chart, seed)
+    if u is None and (request.method == "mip" or not chart.dimension):
+        u = design_points(MIP_SAMPLES, chart, seed)
     if u is None and leaf_penalty == "auto":
         raise InputError("leaf_penalty='auto' cross-validates on fixed points; give samples= too")
-    with _job(request, box, progress) as job:
+    with _job(request, chart, progress) as job:
         loading: dict[str, Any] = {"trust": trust, "weights": weights, "input_shapes": input_shapes}
-        source = open_source(model, box, outputs=outputs, job=job, **loading)
-        oracle, names = Oracle(source, box), source.output_names
-        request = request.for_problem(len(box.free), len(names), None if u is None else len(u))
+        source = open_source(model, chart, outputs=outputs, job=job, **loading)
+        oracle, names = Oracle(source, chart), source.output_names
+        request = request.for_problem(chart.dimension, len(names), None if u is None else len(u))
         if certify:
             from pwsurrogate.pipeline.fit_and_prove import fit_and_prove
 
@@ -126,18 +164,21 @@ def compile(
         else:
             fitted = fit_model(oracle, u, request, job)
     report = conclude(fitted, request, names, oracle.noise, u is not None, job)
-    records = source.kept_outputs, source.signature, fitted.certificate
-    return Surrogate(fitted.tree, box, report, names, *records)
+    records = source.kept_outputs, source.signature, fitted.certificate, _of_region(chart)
+    return Surrogate(fitted.tree, chart.box, report, names, *records)
 
 
 @pickled_by_name
 def fit(
     X: Any,
     y: Any,
-    domain: DomainLike | PathLike | None = None,
+    domain: DomainLike | Region | PathLike | None = None,
     *,
     tol: float | None = None,
     atol: ArrayLike | None = None,
+    rtol: float | None = None,
+    rmse: float | None = None,
+    smooth: bool = False,
     max_leaves: int | None = None,
     depth: int | None = None,
     degree: int | str = "auto",
@@ -165,20 +206,53 @@ def fit(
     The tree is fitted to all rows. Its report's errors include those of a second, like fit on
     rows that were held out from it.
     """
-    request = read_request(locals())
+    options = read_options(
+        loss=loss,
+        degree=degree,
+        splits=splits,
+        max_leaves=max_leaves,
+        depth=depth,
+        min_leaf=min_leaf,
+        leaf_penalty=leaf_penalty,
+        prefer=prefer,
+        seed=seed,
+        solver=solver,
+        formulation=formulation,
+        coefficient_bound=coefficient_bound,
+        program_file=program_file,
+        rmse=rmse,
+        smooth=smooth,
+    )
+    request = read_request(
+        options,
+        read_tolerance(tol, atol, rtol),
+        method=method,
+        time_limit=time_limit,
+        threads=threads,
+        executor=executor,
+        has_model=False,
+        has_samples=True,
+    )
     table = as_table(X, y)
     if domain is None:
-        box = Box(table.x.min(axis=0), table.x.max(axis=0), table.input_names)
+        chart = Chart.of(Box(table.x.min(axis=0), table.x.max(axis=0), table.input_names))
     else:
-        box = read_domain(domain)
-        table = table.ordered_as(box.names)
-        box = replace(box, names=box.names or _if_as_many(table.input_names, len(box)))
-    u = box.to_unit(points_inside(table.x, box, "X"))
-    request = request.for_problem(len(box.free), table.y.shape[1], len(u))
-    with _job(request, box, progress) as job:
+        chart = chart_of(read_domain(domain), oblique=splits == "oblique")
+        table = table.ordered_as(chart.box.names)
+        names = chart.box.names or _if_as_many(table.input_names, len(chart.box))
+        chart = replace(chart, box=replace(chart.box, names=names))
+    u = chart.to_unit(points_inside(table.x, chart, "X"))
+    request = request.for_problem(chart.dimension, table.y.shape[1], len(u))
+    with _job(request, chart, progress) as job:
         fitted = fit_rows(u, table.y, request, job)
     report = conclude(fitted, request, table.output_names, 0.0, True, job)
-    return Surrogate(fitted.tree, box, report, table.output_names)
+    return Surrogate(
+        fitted.tree, chart.box, report, table.output_names, region_chart=_of_region(chart)
+    )
+
+
+def _of_region(chart: Chart) -> Chart | None:
+    return None if chart.is_box else chart
 
 
 def _if_as_many(names: tuple[str, ...] | None, count: int) -> tuple[str, ...] | None:
@@ -186,10 +260,10 @@ def _if_as_many(names: tuple[str, ...] | None, count: int) -> tuple[str, ...] | 
 
 
 @contextmanager
-def _job(request: Request, box: Box, progress: bool | None) -> Iterator[Job]:
-    if len(box.free) > ADVISED_FREE_INPUTS:
+def _job(request: Request, chart: Chart, progress: bool | None) -> Iterator[Job]:
+    if chart.dimension > ADVISED_FREE_INPUTS:
         warnings.warn(
-            f"the domain has {len(box.free)} free inputs. Beyond about {ADVISED_FREE_INPUTS}, "
+            f"the domain has {chart.dimension} free inputs. Beyond about {ADVISED_FREE_INPUTS}, "
             "expect a tight tolerance to be met only by a nearly polynomial function, and the "
             "measured error to miss narrow features; fix some inputs, or narrow the box",
             SurrogateWarning,

@@ -56,6 +56,7 @@ def conclude(
         evidence=found.evidence,
         stopped=cause,
         leaf_penalty=fitted.leaf_penalty,
+        slope_error=fitted.slope_error,
     )
 
 

@@ -20,7 +20,7 @@ GAP = 0.1
 def fit_and_prove(oracle: Oracle, u: Floats | None, request: Request, job: Job) -> Fitted:
     """The certificate is always that of the returned tree, also where it proves too little."""
     assert request.tolerance is not None
-    prover, stage = Prover(oracle.source, oracle.domain), fitting_time(job)
+    prover, stage = Prover(oracle.source, oracle.chart.box), fitting_time(job)
     if u is not None or request.method == "exact":  # nothing to refine
         fitted = fit_model(oracle, u, request, job.within(0.7 * job.remaining))
         allowed = request.tolerance.allowed(oracle.low, oracle.high)
@@ -43,7 +43,7 @@ def fit_and_prove(oracle: Oracle, u: Floats | None, request: Request, job: Job) 
         tight = prover.certify(tree, GAP, stage.within(max(job.elapsed, 5.0)), allowed)
         certificate = tight if (tight.upper <= allowed).all() else certificate
     u, y = search.known_points()
-    worst = oracle.domain.to_unit(certificate.witness)
+    worst = oracle.chart.to_unit(certificate.witness)
     known = np.vstack([u, worst]), np.vstack([y, oracle.leading(worst, job, at_least=len(worst))])
     n_samples, late = oracle.n_evaluations, search.search.cut_short or stage.expired
     found = measured(tree, oracle, known, request, job)

@@ -34,6 +34,7 @@ class Fitted:
     mip: MipReport | None = None
     certificate: Certificate | None = None
     leaf_penalty: float = 0.0
+    slope_error: Floats | None = None
 
     def miss(self, request: Request) -> float:
         """The largest error over its tolerance; 0 where there is no tolerance."""
@@ -82,7 +83,9 @@ def fit_model(oracle: Oracle, u: Floats | None, request: Request, job: Job) -> F
 def _fit_exactly(oracle: Oracle, request: Request, job: Job) -> Fitted:
     from pwsurrogate.graph.linear_regions import exact_tree
 
-    tree = exact_tree(oracle.source, oracle.domain, request.options.max_leaves, fitting_time(job))
+    tree = exact_tree(
+        oracle.source, oracle.chart.box, request.options.max_leaves, fitting_time(job)
+    )
     nothing = np.empty((0, tree.dimension)), np.empty((0, tree.n_outputs))
     return Fitted(tree, measured(tree, oracle, nothing, request, job), 0)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from pwsurrogate.base.arrays import Floats, Ints
 from pwsurrogate.base.jit import fast_kernel
+from pwsurrogate.core.chart import Chart
 from pwsurrogate.core.tree import Tree
 from pwsurrogate.parallel.job import Job
 
@@ -24,8 +25,10 @@ class CellSampler:
     radii: Floats  # (leaves, dimension) its rough extent
 
     @classmethod
-    def of(cls, tree: Tree, seeds: Floats | None = None) -> "CellSampler":
-        """The seeds default to the leaves' centres."""
+    def of(
+        cls, tree: Tree, seeds: Floats | None = None, chart: Chart | None = None
+    ) -> "CellSampler":
+        """The seeds default to the leaves' centres. A chart's walls bound every cell."""
         parent = np.full(2 * tree.n_cuts + 1, -1)  # leaves count from the end
         sign = np.zeros(len(parent))
         parent[tree.children] = np.arange(tree.n_cuts)[:, None]
@@ -40,12 +43,30 @@ class CellSampler:
         owner = np.concatenate(owners)
         node = np.concatenate(nodes)[np.argsort(owner, kind="stable")]
         factor = sign[node] / np.maximum(np.linalg.norm(tree.normals, axis=1), 1e-300)[parent[node]]
-        return cls(
+        cells = cls(
             tree.normals[parent[node]] * factor[:, None],
             tree.offsets[parent[node]] * factor - INSET,
             np.r_[0, np.cumsum(np.bincount(owner, minlength=tree.n_leaves))],
             np.array(tree.centres if seeds is None else seeds),
             np.array(tree.radii),
+        )
+        return cells if chart is None or not len(chart.walls) else cells._within(chart)
+
+    @classmethod
+    def whole(cls, chart: Chart) -> "CellSampler":
+        """The domain as one cell."""
+        rows, frame = np.empty((0, chart.dimension)), (chart.inner[None], chart.inner[None] * 0 + 1)
+        return cls(rows, np.empty(0), np.zeros(2, np.int64), *frame)._within(chart)
+
+    def _within(self, chart: Chart) -> "CellSampler":
+        leaves, walls = len(self.seeds), len(chart.walls)
+        places = np.repeat(self.starts[1:], walls)
+        return CellSampler(
+            np.insert(self.rows, places, np.tile(chart.walls, (leaves, 1)), axis=0),
+            np.insert(self.limits, places, np.tile(chart.limits - INSET, leaves)),
+            self.starts + walls * np.arange(leaves + 1),
+            chart.confine(self.seeds),
+            self.radii,
         )
 
     def scatter(

@@ -11,8 +11,11 @@ from pwsurrogate.base.errors import DomainError, InputError
 from pwsurrogate.base.limits import MAX_SAMPLES, check_limit
 from pwsurrogate.base.pickles import pickled_by_name
 from pwsurrogate.core.box import Box
+from pwsurrogate.core.chart import Chart
+from pwsurrogate.sampling.uniform import SobolStream, uniform_points
 
 BATCH_NUMBERS = 2**24  # a few such batches are alive at a time
+ON_WALL = 1e-12
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,10 @@ class _Design:
 
 @pickled_by_name
 class Grid(_Design):
-    """`n` evenly spaced points along each free input, both bounds included."""
+    """`n` evenly spaced points along each free input, both bounds included.
+
+    In a region, those points of a grid along its chart's axes that lie in it.
+    """
 
 
 @pickled_by_name
@@ -57,35 +63,26 @@ def grid_points(per_axis: int, dimension: int) -> Floats:
     return axis[digits % per_axis]
 
 
-class SobolStream:
-    """A scrambled Sobol sequence over the unit box, read in pieces of any length."""
-
-    def __init__(self, dimension: int, seed: int) -> None:
-        from scipy.stats import qmc
-
-        self._engine = qmc.Sobol(dimension, seed=np.random.default_rng(seed))
-
-    def take(self, n: int) -> Floats:
-        # SciPy warns of a first draw that is no power of two; any prefix serves here.
-        return (
-            np.vstack([self._engine.random(min(n, 1)), self._engine.random(max(n - 1, 0))]) * 2 - 1
-        )
-
-
-def design_points(samples: Samples, domain: Box, seed: int) -> Floats:
-    """The (n, free inputs) unit coordinates of a design, or of an array of points."""
-    dimension = len(domain.free)
+def design_points(samples: Samples, domain: Box | Chart, seed: int) -> Floats:
+    """The (n, dimension) unit coordinates of a design, or of an array of points."""
+    chart = Chart.of(domain)
     if not isinstance(samples, _Design):
-        return domain.to_unit(points_inside(samples, domain, "samples"))
-    if isinstance(samples, Grid) or dimension == 0:
-        return grid_points(samples.n, dimension)
+        return chart.to_unit(points_inside(samples, chart, "samples"))
+    if isinstance(samples, Grid) or chart.dimension == 0:
+        u = grid_points(samples.n, chart.dimension)
+        if not len(u := u[(u @ chart.walls.T <= chart.limits + ON_WALL).all(axis=1)]):
+            raise DomainError(
+                f"no point of Grid({samples.n}) lies in the region; take more, or Sobol(n)"
+            )
+        return u
     if isinstance(samples, Uniform):
-        return np.random.default_rng(seed).uniform(-1, 1, (samples.n, dimension))
-    return SobolStream(dimension, seed).take(samples.n)
+        return uniform_points(chart, samples.n, np.random.default_rng(seed))
+    return SobolStream(chart, seed).take(samples.n)
 
 
-def points_inside(points: ArrayLike, domain: Box, name: str) -> Floats:
+def points_inside(points: ArrayLike, chart: Chart, name: str) -> Floats:
     """`points` as an (n, inputs) array, checked to lie in the domain."""
+    domain = chart.box
     expected = f"{name} must be Grid(n), Uniform(n), Sobol(n) or an (n, {len(domain)}) array"
     try:
         x = np.array(points, float)
@@ -102,5 +99,12 @@ def points_inside(points: ArrayLike, domain: Box, name: str) -> Floats:
         raise DomainError(
             f"row {row} of {name} has {domain.labels[j]} = {x[row, j]}, outside the domain's "
             f"[{domain.low[j]}, {domain.high[j]}]; drop the row or widen the domain"
+        )
+    rows, limits = chart.conditions
+    if (strays := np.argwhere(x @ rows.T > limits)).size:
+        row, k = strays[0]
+        raise DomainError(
+            f"row {row} of {name} lies outside the region, since it breaks {chart.describe(k)}; "
+            "drop the row or widen the region"
         )
     return np.clip(x, domain.low, domain.high)

@@ -12,6 +12,7 @@ from pwsurrogate.parallel.job import Job
 from pwsurrogate.sampling.cells import CellSampler
 from pwsurrogate.sampling.designs import in_memory
 from pwsurrogate.sampling.oracle import Oracle, OutOfTime
+from pwsurrogate.sampling.uniform import uniform_points
 
 FEWEST_POINTS, MOST_POINTS = 5000, 60_000  # scattered in one task
 APART = 0.2  # two starts of one kind are this far apart, in the leaf's frame
@@ -29,7 +30,7 @@ class Points:
     u: Floats
     leaf: Ints
     y: Floats  # the model
-    residual: Floats  # the model minus the leaf's polynomial
+    residual: Floats  # the model minus the leaf's polynomial, or minus a smooth tree's blend
 
     def __len__(self) -> int:
         return len(self.u)
@@ -56,11 +57,11 @@ class Hunt:
         seeds: Floats | None = None,
     ) -> None:
         self.tree, self.oracle, self.rng, self.job = tree, oracle, rng, job
-        self.cells = CellSampler.of(tree, seeds)
+        self.cells = CellSampler.of(tree, seeds, oracle.chart)
         self.errors = np.zeros((tree.n_leaves, tree.n_outputs))
 
     def record(self, u: Floats, leaf: Ints, y: Floats) -> Points:
-        residual = y - self.tree.evaluate(u, leaf)
+        residual = y - self.tree.evaluate(u, None if self.tree.smooth else leaf)
         _raise_errors(leaf, residual, self.errors)
         return Points(u, leaf, y, residual)
 
@@ -77,7 +78,7 @@ class Hunt:
     ) -> Points:
         """Local maxima of |residual| / scale in these leaves, which are taken in order.
 
-        A climb may also start from one of the `leads`, or of `fresh` uniform points of the box.
+        A climb may also start from one of the `leads`, or of `fresh` uniform points of the domain.
         Groups of leaves are hunted side by side.
         """
         dimension = self.tree.dimension
@@ -88,7 +89,7 @@ class Hunt:
         counts = (effort * (8 * terms + 12 * dimension * min(dimension, 10) + 16)).astype(np.int64)
         most = ((terms + 2 * dimension) * min(effort, 3) + 2).astype(np.int64)
         rounds = round((3 + 2 * dimension) * float(np.clip(effort, 0.7, 2)))
-        u = self.rng.uniform(-1, 1, (fresh, dimension))
+        u = uniform_points(self.oracle.chart, fresh, self.rng)
         leaf = np.concatenate(
             self.job.map(self.tree.apply, np.array_split(u, 1 + fresh // MOST_POINTS))
         )

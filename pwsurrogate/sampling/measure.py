@@ -12,6 +12,7 @@ from pwsurrogate.parallel.job import Job
 from pwsurrogate.sampling.cells import CellSampler
 from pwsurrogate.sampling.hunt import Hunt, Points, fresh_count
 from pwsurrogate.sampling.oracle import Oracle, OutOfTime
+from pwsurrogate.sampling.uniform import uniform_points
 
 CLIMBERS = 48  # for each output, from the worst points of the whole box
 
@@ -42,7 +43,7 @@ def measure(
     before = oracle.n_evaluations
     count = min(fresh_count(tree.dimension, tree.n_outputs), 2**18) if tree.dimension else 1
     thrift = oracle.affordable(count, job)
-    u = rng.uniform(-1, 1, (max(int(thrift * count), min(count, 256)), tree.dimension))
+    u = uniform_points(oracle.chart, max(int(thrift * count), min(count, 256)), rng)
     y = oracle.leading(u, job.within(job.remaining / 3), at_least=16)
     u = np.concatenate([u[: len(y)], known[0]])
     leaf = tree.apply(u)
@@ -88,7 +89,7 @@ def measure_on_rows(
 ) -> Measurement:
     """For data with no model. `held_out` are residuals of a like fit on rows it never saw."""
     leaf = tree.apply(u)
-    residual = y - tree.evaluate(u, leaf)
+    residual = y - tree.evaluate(u, None if tree.smooth else leaf)
     leaf_errors = np.zeros((tree.n_leaves, tree.n_outputs))
     np.maximum.at(leaf_errors, leaf, np.abs(residual))
     seeds, seeded = _seeds(tree, u, leaf)
@@ -120,7 +121,7 @@ def largest_jumps(
     tree: Tree, cells: CellSampler, leaves: Ints, rng: np.random.Generator, job: Job
 ) -> Floats:
     """(outputs,) the largest step between two leaves at random points of their common faces."""
-    if not tree.n_cuts:
+    if not tree.n_cuts or tree.smooth:
         return np.zeros(tree.n_outputs)
     counts = np.full(
         len(leaves), max(min(80_000, 2_000_000 // tree.dimension**2) // len(leaves), 8)

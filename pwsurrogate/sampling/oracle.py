@@ -7,6 +7,7 @@ import numpy as np
 
 from pwsurrogate.base.arrays import Floats
 from pwsurrogate.core.box import Box
+from pwsurrogate.core.chart import Chart
 from pwsurrogate.models.source import Source
 from pwsurrogate.parallel.job import Job
 
@@ -21,9 +22,9 @@ class OutOfTime(Exception):
 class Oracle:
     """Evaluates a source, and remembers its speed and the range of all that it has returned."""
 
-    def __init__(self, source: Source, domain: Box) -> None:
+    def __init__(self, source: Source, domain: Box | Chart) -> None:
         self.source = source
-        self.domain = domain
+        self.chart = Chart.of(domain)
         self.low = np.full(len(source.output_names), np.inf)
         self.high = -self.low
         self.n_evaluations = 0
@@ -46,9 +47,10 @@ class Oracle:
 
         That shows the rounding of inputs far from the origin, and of the layers in between.
         """
-        box, rng = self.domain, np.random.default_rng(0)
-        step = self.source.epsilon * np.abs(box.from_unit(u))[:, box.free] / box.radius[box.free]
-        moved = self.leading(np.clip(u + step * rng.choice([-1, 1], u.shape), -1, 1), job)
+        chart, rng = self.chart, np.random.default_rng(0)
+        x = chart.from_unit(u)
+        step = (self.source.epsilon * x * rng.choice([-1, 1], x.shape)) @ chart.slopes.T
+        moved = self.leading(np.clip(u + step, -1, 1), job)
         if len(moved):
             self._jitter = np.abs(moved - y[: len(moved)]).max(axis=0)
 
@@ -72,7 +74,7 @@ class Oracle:
             affordable = max(min(self.rate * CHUNK_SECONDS, LARGEST_CHUNK), self.source.chunk)
             rows = slice(done, done + 2 ** int(np.log2(affordable)))
             start = time.monotonic()
-            values = y[rows] = self.source(self.domain.from_unit(u[rows]))
+            values = y[rows] = self.source(self.chart.from_unit(u[rows]))
             columns = values.T.copy()  # reductions along rows of a few numbers are slow
             with self._lock:
                 self._seconds += time.monotonic() - start

@@ -17,7 +17,7 @@ from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.storage.pws_records import Arrays, decode, encode
 
 MAGIC = b"\x89PWS\r\n\x1a\n"  # as in PNG: a transfer in text mode shows at once
-VERSION = 1
+VERSION = 2  # version 1 lacks fields that all have defaults
 PREFIX = struct.Struct("<8sIIQ")  # magic, version, bytes of the header, bytes of the arrays
 CHECKSUM_BYTES = 32
 MAX_HEADER_BYTES = 2**26

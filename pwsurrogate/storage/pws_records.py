@@ -17,6 +17,7 @@ from pwsurrogate.base.limits import (
 )
 from pwsurrogate.core.box import Box
 from pwsurrogate.core.certificate import Certificate
+from pwsurrogate.core.chart import Chart
 from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.core.report import MipReport, Report
 from pwsurrogate.core.signature import Signature, TensorSpec
@@ -51,6 +52,7 @@ FIELDS: dict[type, dict[str, Any]] = {
         "kept_outputs": Maybe([int]),
         "signature": Maybe(Signature),
         "certificate": Maybe(Certificate),
+        "region_chart": Maybe(Chart),
     },
     Tree: {
         "normals": Array(("cuts", "dimension")),
@@ -60,6 +62,20 @@ FIELDS: dict[type, dict[str, Any]] = {
         "radii": Array(("leaves", "dimension")),
         "coefficients": Array(("leaves", "outputs", "terms")),
         "degrees": Array(("leaves",), "int64"),
+        "widths": Maybe(Array(("cuts",))),
+    },
+    Chart: {
+        "box": Box,
+        "A": Array(("inequalities", "inputs")),
+        "b": Array(("inequalities",)),
+        "A_eq": Array(("equalities", "inputs")),
+        "b_eq": Array(("equalities",)),
+        "walls": Array(("walls", "dimension")),
+        "limits": Array(("walls",)),
+        "inner": Array(("dimension",)),
+        "origin": Maybe(Array(("free",))),
+        "basis": Maybe(Array(("free", "dimension"))),
+        "inverse": Maybe(Array(("dimension", "free"))),
     },
     Box: {"low": Array(("inputs",)), "high": Array(("inputs",)), "names": Maybe([str])},
     Report: {
@@ -76,6 +92,14 @@ FIELDS: dict[type, dict[str, Any]] = {
         "evidence": str,
         "stopped": str,
         "leaf_penalty": NUMBER,
+        "slope_error": Maybe(PER_OUTPUT),
+        "rtol": Maybe(NUMBER),
+        "rtol_floor": Maybe(PER_OUTPUT),
+        "rtol_share": Maybe(PER_OUTPUT),
+        "rmse_goal": Maybe(PER_OUTPUT),
+        "tol_in_reach": Maybe(NUMBER),
+        "network_parameters": Maybe(int),
+        "slower": bool,
     },
     MipReport: {
         "status": str,
@@ -86,7 +110,7 @@ FIELDS: dict[type, dict[str, Any]] = {
         "history": Array(("events", 3)),
         "scope": str,
     },
-    Signature: {"inputs": [TensorSpec], "outputs": [TensorSpec]},
+    Signature: {"inputs": [TensorSpec], "outputs": [TensorSpec], "order": Maybe([int])},
     TensorSpec: {"name": str, "shape": [int], "dtype": str, "batch_axis": Maybe(int)},
     Certificate: {
         "upper": PER_OUTPUT,
@@ -97,6 +121,8 @@ FIELDS: dict[type, dict[str, Any]] = {
         "surrogate_hash": str,
         "converged": bool,
         "n_boxes": int,
+        "leaf_upper": Maybe(Array(("leaves", "outputs"))),
+        "rtol_share": Maybe(PER_OUTPUT),
     },
 }
 AXIS_LIMITS = {"dimension": (MAX_FREE_INPUTS, "free inputs"), "outputs": (MAX_OUTPUTS, "outputs")}
@@ -159,6 +185,8 @@ def decode(records: Any, arrays: Arrays) -> Piecewise:
     if s.signature is not None:
         _check_tensors(s.signature.inputs, s.n_inputs)
         _check_tensors(s.signature.outputs, s.n_outputs)
+        if s.signature.order is not None and sorted(s.signature.order) != list(range(s.n_inputs)):
+            raise ValueError("its signature does not fit the tree")
     return s
 
 

@@ -38,6 +38,7 @@ def to_onnx(
     s: Piecewise,
     path: PathLike | None = None,
     *,
+    batch: int | None = None,
     outside: str = "nan",
     dtype: DTypeLike | None = None,
 ) -> onnx.ModelProto:

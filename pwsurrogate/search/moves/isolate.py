@@ -45,7 +45,7 @@ def isolating_cuts(
     plain = sketch.copy()  # the least absolute error follows the cell and ignores the feature
     errors = fit_leaves(plain, batch, groups, schedule(1), job, leaves=leaves).errors
     tree, depths = plain.tree(), sketch.hierarchy().leaf_depths
-    cells, parts = CellSampler.of(tree), {}
+    cells, parts = CellSampler.of(tree, chart=pool.oracle.chart), {}
     for k in leaves.tolist():
         rows = groups.rows(slice(k, k + 1))
         tip, usual = rows[np.argmax(errors[rows])], np.quantile(errors[rows], 0.7)

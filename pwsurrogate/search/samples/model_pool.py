@@ -5,9 +5,10 @@ import numpy as np
 from pwsurrogate.base.arrays import Floats, Ints
 from pwsurrogate.parallel.job import Job
 from pwsurrogate.sampling.cells import CellSampler
-from pwsurrogate.sampling.designs import SobolStream, in_memory
+from pwsurrogate.sampling.designs import in_memory
 from pwsurrogate.sampling.hunt import Hunt, fresh_count
 from pwsurrogate.sampling.oracle import Oracle
+from pwsurrogate.sampling.uniform import SobolStream
 from pwsurrogate.search.samples.pool import Pool, first_of_each
 from pwsurrogate.search.state.batch import Batch, Groups, group, route
 from pwsurrogate.search.state.sketch import Sketch
@@ -87,7 +88,7 @@ class ModelPool(Pool):
     def cover(self, sketch: Sketch, batch: Batch, groups: Groups, leaves: Ints, job: Job) -> Batch:
         if self.weighted:
             return batch
-        cells = CellSampler.of(sketch.tree(), groups.means(batch.u))
+        cells = CellSampler.of(sketch.tree(), groups.means(batch.u), self.oracle.chart)
         lacking = self.quota(sketch, 1.0) - groups.counts[leaves]
         sparse = lacking > groups.counts[leaves] // 2
         u, _ = cells.scatter(leaves[sparse], lacking[sparse], 0.0, self.rng, job)

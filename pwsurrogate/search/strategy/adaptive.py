@@ -5,12 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from pwsurrogate.base.arrays import Floats
+from pwsurrogate.core.chart import Chart
 from pwsurrogate.core.tree import Tree
 from pwsurrogate.options import Options, Tolerance
 from pwsurrogate.parallel.job import Job
 from pwsurrogate.sampling.cells import CellSampler
-from pwsurrogate.sampling.designs import SobolStream, grid_points, in_memory
+from pwsurrogate.sampling.designs import grid_points, in_memory
 from pwsurrogate.sampling.oracle import Oracle
+from pwsurrogate.sampling.uniform import SobolStream
 from pwsurrogate.search.samples.model_pool import ModelPool
 from pwsurrogate.search.state.batch import Batch, route
 from pwsurrogate.search.state.sketch import Sketch
@@ -28,11 +30,11 @@ class AdaptiveSearch:
         self, oracle: Oracle, tolerance: Tolerance | None, margin: float, options: Options, job: Job
     ) -> None:
         self.oracle, self.tolerance, self.margin, self.options = oracle, tolerance, margin, options
-        dimension = len(oracle.domain.free)
+        dimension = oracle.chart.dimension
         per_axis = min(int(MOST_GRID_POINTS ** (1 / dimension)), 9 if dimension < 3 else 3)
-        grid = grid_points(per_axis, dimension)
+        grid = oracle.chart.confine(grid_points(per_axis, dimension))
         count = in_memory(2 ** min(10 + 2 * dimension, 16), dimension, len(oracle.low))
-        u = SobolStream(dimension, options.seed).take(count)
+        u = SobolStream(oracle.chart, options.seed).take(count)
         # A slow model still has most of the time left after its first look.
         glance = job.within(job.remaining / 8)
         y = oracle.leading(u, glance, at_least=16)
@@ -51,7 +53,7 @@ class AdaptiveSearch:
             scale = self._aims() / goal
         elif options.leaf_penalty:
             scale = np.ones(len(scale))
-        stream = SobolStream(peaks.u.shape[1], options.seed)
+        stream = SobolStream(oracle.chart, options.seed)
         stream.take(len(self._first))
         weighted = goal is None and options.loss != "max"
         shift, rng = oracle.low / 2 + oracle.high / 2, np.random.default_rng([options.seed, 1])
@@ -65,7 +67,7 @@ class AdaptiveSearch:
         best = self.search.best
         if self.search.cut_short or not self.reaches_goal():
             low, high = ([self.oracle.low, self.oracle.high] - self.pool.shift) / self.pool.scale
-            best = _without_wild_leaves(best, low, high, self.pool.rng, job)
+            best = _without_wild_leaves(best, low, high, self.oracle.chart, self.pool.rng, job)
         return best.tree(self.pool.scale, self.pool.shift)
 
     def known_points(self) -> tuple[Floats, Floats]:
@@ -104,7 +106,7 @@ class AdaptiveSearch:
         return np.maximum(self.margin * allowed, self.oracle.noise)
 
     def _range_grew(self) -> bool:
-        relative = self.tolerance is not None and self.tolerance.relative is not None
+        relative = self.tolerance is not None and self.tolerance.tol is not None
         return relative and bool((self.oracle.high - self.oracle.low > 3 * self._range).any())
 
     def _until_range_grows(self, sketches: Iterator[Sketch]) -> Iterator[Sketch]:
@@ -115,7 +117,7 @@ class AdaptiveSearch:
 
 
 def _without_wild_leaves(
-    sketch: Sketch, low: Floats, high: Floats, rng: np.random.Generator, job: Job
+    sketch: Sketch, low: Floats, high: Floats, chart: Chart, rng: np.random.Generator, job: Job
 ) -> Sketch:
     """A copy with a constant for each polynomial that swings far outside the model's range.
 
@@ -123,7 +125,7 @@ def _without_wild_leaves(
     """
     tree, leaves = sketch.tree(), np.arange(sketch.n_leaves)
     counts = np.full(len(leaves), np.clip(200_000 // len(leaves), 16, 200))
-    u, leaf = CellSampler.of(tree).scatter(leaves, counts, 1.0, rng, job)
+    u, leaf = CellSampler.of(tree, chart=chart).scatter(leaves, counts, 1.0, rng, job)
     beyond = np.abs(tree.evaluate(u, leaf) - (low + high) / 2) > 1.5 * (high - low)
     rows, output = np.nonzero(beyond & (high > low))
     tamed = sketch.copy()

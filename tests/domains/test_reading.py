@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from pwsurrogate import Box, DomainError, FileError, SurrogateError
-from pwsurrogate.readers.domains import read_domain
+from pwsurrogate.domains.reading import read_domain
 
 PLAIN = Box([-3, 0.5], [3, 1e3])
 NAMED = Box(PLAIN.low, PLAIN.high, ("speed", "angle"))

@@ -12,6 +12,7 @@ import numpy as np
 from pwsurrogate.base.errors import DomainError
 from pwsurrogate.base.files import PathLike
 from pwsurrogate.core.box import Box, DomainLike, as_box
+from pwsurrogate.domains.region import Region
 from pwsurrogate.readers import numerals
 from pwsurrogate.readers.csv_file import Dialect
 from pwsurrogate.readers.decoding import read_text
@@ -26,15 +27,17 @@ _JSON_FORMS = 'write [[low, high], ...] or {"name": [low, high], ...}'
 
 
 def read_domain(
-    domain: DomainLike | PathLike,
+    domain: DomainLike | Region | PathLike,
     inputs: Sequence[str] | None = None,
     dialect: Dialect | None = None,
-) -> Box:
+) -> Any:
     """A box from what `as_box` takes, a pandas frame, text like "-3:3,0:1", or a file.
 
     A JSON file lists bounds, a VNN-LIB file gives the box around its inputs, and a table gives the
     range of its columns. `inputs` picks named inputs and sets their order.
     """
+    if isinstance(domain, Region):
+        return domain
     if hasattr(domain, "iloc"):
         return _from_sheet(sheet_of(domain, "the domain"), inputs)
     if not isinstance(domain, str | os.PathLike):

@@ -1,0 +1,155 @@
+"""The unit coordinates that a tree lives in, over a box or over a region of one."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pwsurrogate.base.arrays import Bools, Floats, FrozenArrays, frozen
+from pwsurrogate.base.errors import InputError
+from pwsurrogate.base.pickles import pickled_by_name
+from pwsurrogate.base.printing import condition
+from pwsurrogate.core.box import Box
+
+SINGLE_EPSILON = 2.0**-23
+INSET = 1e-12  # of the way to the centre: rounding must not take a point on a wall past it
+
+
+@pickled_by_name
+@dataclass(frozen=True, eq=False)
+class Chart(FrozenArrays):
+    """Maps between the user's x and a tree's u, by way of the box's own `v = box.to_unit(x)`.
+
+    The domain is the part of the box with `A @ x <= b` and `A_eq @ x == b_eq`. In u it is the
+    part of [-1, 1]^dimension with `walls @ u <= limits`, which has an interior.
+
+    Over a plain box, and over a region that fills much of its box, u is v. Otherwise the chart is
+    *turned*: `v = origin + basis @ u`, with axes that hug the region and one axis fewer for each
+    equality.
+    """
+
+    box: Box
+    A: Floats  # (inequalities, inputs)
+    b: Floats
+    A_eq: Floats  # (equalities, inputs)
+    b_eq: Floats
+    walls: Floats  # (walls, dimension), of length 1
+    limits: Floats
+    inner: Floats  # (dimension,) a point well inside
+    origin: Floats | None = None  # (free inputs,)
+    basis: Floats | None = None  # (free inputs, dimension)
+    inverse: Floats | None = None  # (dimension, free inputs): u = inverse @ (v - origin)
+
+    def __post_init__(self) -> None:
+        inputs, free, dimension = len(self.box), len(self.box.free), len(self.inner)
+        shapes = {
+            "A": (len(self.b), inputs),
+            "b": (len(self.b),),
+            "A_eq": (len(self.b_eq), inputs),
+            "b_eq": (len(self.b_eq),),
+            "walls": (len(self.limits), dimension),
+            "limits": (len(self.limits),),
+            "inner": (dimension if self.turned else free,),
+        }
+        if self.turned:
+            shapes |= {"origin": (free,), "basis": (free, dimension), "inverse": (dimension, free)}
+        elif self.origin is not None or self.inverse is not None:
+            raise InputError("the region has an origin or an inverse, but no basis")
+        self._freeze(*shapes)
+        for name, shape in shapes.items():
+            if np.shape(array := getattr(self, name)) != shape or not np.isfinite(array).all():
+                raise InputError(f"the region's {name} are not finite numbers of shape {shape}")
+        if (self.walls @ self.inner >= self.limits).any() or (np.abs(self.inner) >= 1).any():
+            raise InputError("the region's inner point is not inside it")
+
+    @classmethod
+    def of(cls, domain: "Box | Chart") -> "Chart":
+        """The chart of a plain box. A chart is returned as it is."""
+        if isinstance(domain, Chart):
+            return domain
+        rows, none, free = np.empty((0, len(domain))), np.empty(0), len(domain.free)
+        return cls(domain, rows, none, rows, none, np.empty((0, free)), none, np.zeros(free))
+
+    @property
+    def dimension(self) -> int:
+        return len(self.inner)
+
+    @property
+    def turned(self) -> bool:
+        return self.basis is not None
+
+    @property
+    def is_box(self) -> bool:
+        """Whether the domain was given without inequalities and equalities."""
+        return not (len(self.b) or len(self.b_eq))
+
+    def to_unit(self, x: Floats) -> Floats:
+        """(..., inputs) in the user's units to (..., dimension). Affine, also outside."""
+        return self.from_box(self.box.to_unit(x))
+
+    def from_unit(self, u: Floats) -> Floats:
+        """The inverse of `to_unit`. The result always lies in the domain."""
+        if not self.is_box:
+            u = self.confine(u, INSET)
+        return self.box.from_unit(self.to_box(u))
+
+    def from_box(self, v: Floats) -> Floats:
+        if self.inverse is None or self.origin is None:
+            return v
+        return (v - self.origin) @ self.inverse.T
+
+    def to_box(self, u: Floats) -> Floats:
+        if self.basis is None or self.origin is None:
+            return u
+        return self.origin + u @ self.basis.T
+
+    @cached_property
+    def slopes(self) -> Floats:
+        """(dimension, inputs) du/dx."""
+        free = self.box.free
+        slopes = np.zeros((self.dimension, len(self.box)))
+        turn = np.eye(len(free)) if self.inverse is None else self.inverse
+        slopes[:, free] = turn / self.box.radius[free]
+        return frozen(slopes)
+
+    @cached_property
+    def gauge(self) -> Floats:
+        """(faces, dimension) rows with which the domain is `gauge @ (u - inner) <= 1`."""
+        sides = np.eye(self.dimension)
+        rows = np.vstack([self.walls, sides, -sides])
+        limits = np.r_[self.limits, np.ones(2 * self.dimension)]
+        return frozen(rows / (limits - rows @ self.inner)[:, None])
+
+    def confine(self, u: Floats, inset: float = 0.0) -> Floats:
+        """Points outside the domain, moved straight towards `inner` until they reach it."""
+        away = u - self.inner
+        reach = (away @ self.gauge.T).max(axis=-1, keepdims=True, initial=0.0) * (1 + inset)
+        return np.where(reach > 1, self.inner + away / np.maximum(reach, 1), u)
+
+    def within_walls(self, u: Floats) -> Bools:
+        """Which points of the unit box lie in the domain."""
+        return np.asarray((u @ self.walls.T <= self.limits).all(axis=-1))
+
+    @cached_property
+    def conditions(self) -> tuple[Floats, Floats]:
+        """`(rows, limits)`: a point of the box counts as inside where `rows @ x <= limits`."""
+        return lenient_conditions(self.box, self.A, self.b, self.A_eq, self.b_eq)
+
+    def describe(self, k: int) -> str:
+        """Row k of `conditions` as the user gave it, as in "a + b <= 1"."""
+        if k < len(self.b):
+            return condition(self.A[k], self.box.labels, "<=", self.b[k])
+        k = (k - len(self.b)) % len(self.b_eq)
+        return condition(self.A_eq[k], self.box.labels, "==", self.b_eq[k])
+
+
+def lenient_conditions(
+    box: Box, A: Floats, b: Floats, A_eq: Floats, b_eq: Floats
+) -> tuple[Floats, Floats]:
+    """The inequalities, then each equality from above, then each from below.
+
+    Like the box's bounds, they have room for a point that was rounded to float32.
+    """
+    rows, limits = np.vstack([A, A_eq, -A_eq]), np.r_[b, b_eq, -b_eq]
+    size = np.abs(rows) @ np.maximum(np.abs(box.low), np.abs(box.high))
+    return frozen(rows), frozen(limits + SINGLE_EPSILON * size)

@@ -1,0 +1,1 @@
+"""Domains as users give them: boxes and regions, from objects, text, files and tables."""
