@@ -17,13 +17,29 @@ class Network:
     path: Path
     box: list[list[float]]
     tol: float | None
+    A: list[list[float]] | None = None
+    b: list[float] | None = None
+
+    @property
+    def domain(self):
+        """The box, or the region of it on which the tolerance holds."""
+        import pwsurrogate as pws
+
+        return self.box if self.A is None else pws.Region(self.box, self.A, self.b)
 
 
 def read_manifest(folder: Path) -> dict[str, Network]:
-    """`manifest.json` maps each NAME.onnx in the folder to its `box` and `tol`."""
+    """`manifest.json` maps each NAME.onnx in the folder to its `box`, `tol`, `A` and `b`."""
     entries = json.loads((folder / "manifest.json").read_text())
     return {
-        name: Network(name, folder / f"{name}.onnx", entry["box"], entry["tol"])
+        name: Network(
+            name,
+            folder / f"{name}.onnx",
+            entry["box"],
+            entry["tol"],
+            entry.get("A"),
+            entry.get("b"),
+        )
         for name, entry in entries.items()
     }
 
