@@ -103,7 +103,7 @@ def _fit_adaptively(oracle: Oracle, request: Request, job: Job) -> Fitted:
         if request.tolerance is None or fitted.miss(request) <= ACCEPTED or stage.expired:
             break
         over = found.worst_errors > ACCEPTED * request.tolerance.allowed(found.low, found.high)
-        if not search.reaches_goal() or not over.any():
+        if not search.reaches_aim() or not over.any():
             break
         tree = search.repair(found.worst_points[over.any(axis=1)], stage)
     return fitted
@@ -171,8 +171,8 @@ def fit_samples(
         from pwsurrogate.mip import fit_optimal
 
         return fit_optimal(u, y, scale, request.options, job)
-    goal = aim if request.tolerance else None
-    return search_samples(u, y, scale, request.options, job, goal), None
+    aim = aim if request.tolerance else None
+    return search_samples(u, y, scale, request.options, job, aim), None
 
 
 def _scale(y: Floats, request: Request) -> Floats:

@@ -130,7 +130,7 @@ def test_a_cut_gains_what_two_fits_gain_and_nearly_the_most(oblique):
     assert cuts.gains[0] > 0.95 * best
 
 
-def test_the_band_knows_the_leaf_across_each_cut():
+def test_the_border_knows_the_leaf_across_each_cut():
     sketch, batch = random_sketch(), samples(3000)
     groups = group(sketch, batch.u, JOB)
     fit_leaves(sketch, batch, groups, schedule(2), JOB)
@@ -145,7 +145,7 @@ def test_the_band_knows_the_leaf_across_each_cut():
     assert value[:, ERROR_THERE] == pytest.approx(np.abs(there[:, 0]))
 
 
-def test_the_weights_of_a_band_integrate_along_its_cut():
+def test_the_weights_of_a_border_integrate_along_its_cut():
     u = np.random.default_rng(0).uniform(-1, 1, (200_000, 2))
     batch, sketch = Batch(u, u[:, :1].copy(), np.full(len(u), 4 / len(u))), one_cut([1, 0], 0.4)
     borders = find_borders(sketch, sketch.hierarchy().parent, batch, group(sketch, u, JOB), JOB)

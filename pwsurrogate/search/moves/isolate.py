@@ -1,7 +1,7 @@
 """Cuts around a feature that is far narrower than its cell: a spike, a ridge or a sliver.
 
 The cell's samples hardly meet such a feature, so the search for cuts would only shave slices off
-it. Within a fence it fills its cell, and is fitted like anything else.
+it. Between such cuts it fills its cell, and is fitted like anything else.
 """
 
 from collections.abc import Callable
@@ -18,11 +18,11 @@ from pwsurrogate.search.state.leaf_fits import fit_leaves, schedule
 from pwsurrogate.search.state.rules import Rules
 from pwsurrogate.search.state.sketch import Sketch
 
-FENCED = -2  # the label of the leaves of a fence
+ISOLATED = -2  # the label of the leaves that such cuts make
 STARK, FOOT = 30.0, 5.0  # the error at a feature's tip and at its foot, over the cell's usual one
 NARROW = 0.02  # of the cell's extent
 ROUNDS, POINTS = 32, 200  # of the walk that outlines a feature
-MOST_FENCES = 16  # at once
+MOST_FEATURES = 16  # at once
 
 
 def isolating_cuts(
@@ -31,7 +31,7 @@ def isolating_cuts(
     groups: Groups,
     leaves: Ints,
     pool: Pool,
-    goal: float,
+    aim: float,
     rules: Rules,
     job: Job,
 ) -> dict[int, Sketch]:
@@ -41,7 +41,7 @@ def isolating_cuts(
     """
     if not isinstance(pool, ModelPool) or not len(leaves):
         return {}
-    room, leaves = rules.room(sketch) - len(leaves), leaves[:MOST_FENCES]
+    room, leaves = rules.room(sketch) - len(leaves), leaves[:MOST_FEATURES]
     plain = sketch.copy()  # the least absolute error follows the cell and ignores the feature
     errors = fit_leaves(plain, batch, groups, schedule(1), job, leaves=leaves).errors
     tree, depths = plain.tree(), sketch.hierarchy().leaf_depths
@@ -49,9 +49,9 @@ def isolating_cuts(
     for k in leaves.tolist():
         rows = groups.rows(slice(k, k + 1))
         tip, usual = rows[np.argmax(errors[rows])], np.quantile(errors[rows], 0.7)
-        if errors[tip] < max(STARK * usual, 3 * goal):
+        if errors[tip] < max(STARK * usual, 3 * aim):
             continue
-        foot = max(FOOT * usual, 1.1 * goal)
+        foot = max(FOOT * usual, 1.1 * aim)
 
         def slide(origin: Floats, steps: Floats, k: int = k) -> Floats:
             return cells.move(np.tile(origin, (len(steps), 1)), np.full(len(steps), k), steps, job)
@@ -61,10 +61,10 @@ def isolating_cuts(
             return np.abs(residual).max(axis=1) > foot
 
         inside = _outline(batch.u[tip], slide, failing, rules.oblique, pool.rng)
-        part, beyond = _fence(plain.subtree(~k), inside, slide, rules.oblique)
+        part, beyond = _cuts_around(plain.subtree(~k), inside, slide, rules.oblique)
         if 0 < len(beyond) <= min(room + 1, rules.depth - depths[k]):
             pool.add_inner(pool.evaluate(np.vstack([inside, beyond]), job))
-            part.labels[:] = FENCED
+            part.labels[:] = ISOLATED
             parts[~k], room = part, room + 1 - len(beyond)
     return parts
 
@@ -95,11 +95,11 @@ def _shape(points: Floats, oblique: bool) -> Floats:
     return (axes * deviation[:, None])[np.argsort(deviation, kind="stable")]
 
 
-def _fence(
+def _cuts_around(
     leaf: Sketch, inside: Floats, slide: Callable[[Floats, Floats], Floats], oblique: bool
 ) -> tuple[Sketch, Floats]:
     """A chain of cuts around the points, and a point in each cell that they cut off."""
-    middle, shape, fenced, beyond = inside.mean(axis=0), _shape(inside, oblique), leaf, []
+    middle, shape, chain, beyond = inside.mean(axis=0), _shape(inside, oblique), leaf, []
     for axis in shape / np.linalg.norm(shape, axis=1, keepdims=True):
         reach = 1.5 * np.abs((inside - middle) @ axis).max()
         ends = slide(middle, np.array([axis, -axis]) * 4)
@@ -110,6 +110,6 @@ def _fence(
             if (point - middle) @ normal > 1.5 * reach:  # or else the cell ends there anyway
                 offset = np.array([middle @ normal + reach])
                 cut = Sketch.blank(normal[None].copy(), offset, leaf.n_outputs, leaf.degree)
-                fenced = fenced.graft({~0: cut})
+                chain = chain.graft({~0: cut})
                 beyond.append(point)
-    return fenced, np.array(beyond)
+    return chain, np.array(beyond)

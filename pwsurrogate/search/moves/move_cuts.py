@@ -1,7 +1,7 @@
 """Joint refinement: move all cuts together, and refit the leaves after each move.
 
 The loss's derivative with respect to a cut is the integral, along the cut, of the difference
-between the losses of the leaves on its two sides. The samples in a thin band around the cut
+between the losses of the leaves on its two sides. The samples in a thin border around the cut
 estimate it. Each cut then shifts and tilts by the affine function that best matches that
 difference, with momentum and with a gain of its own, which grows while it keeps its course.
 """
@@ -116,7 +116,7 @@ def _move(
 ) -> None:
     """Move each cut along its normal by `velocity[cut] @ (1, u)`."""
     cuts, d = normals.shape
-    # Sums over each cut's band, with z = (1, the point's place on the cut from an anchor):
+    # Sums over each cut's border, with z = (1, the point's place on the cut from an anchor):
     moments, pull = np.zeros((cuts, (d + 1) ** 2)), np.zeros((cuts, d + 1))
     sums, anchor = np.zeros((cuts, 3)), np.zeros((cuts, d))  # loss, loss * thickness, points
     z = np.empty(d + 1)

@@ -31,9 +31,9 @@ def prune(sketch: Sketch, batch: Batch, price: float, rules: Rules, job: Job) ->
 
 
 def merge_within(
-    sketch: Sketch, batch: Batch, goal: float, degrees: range, rules: Rules, job: Job
+    sketch: Sketch, batch: Batch, aim: float, degrees: range, rules: Rules, job: Job
 ) -> Sketch:
-    """Join sibling leaves wherever one polynomial meets the goal with fewer parameters."""
+    """Join sibling leaves wherever one polynomial meets the aim with fewer parameters."""
     sketch = sketch.copy()
     sketch.labels[:] = -1
     while True:
@@ -54,7 +54,7 @@ def merge_within(
             groups = group(trial, batch.u, job)
             errors = fit_each_output(trial, batch, groups, rules.final_power, job, joined)
             kept = {}
-            for leaf_index in joined[errors[joined] <= goal].tolist():
+            for leaf_index in joined[errors[joined] <= aim].tolist():
                 leaf = kept[trial.labels[leaf_index] - len(sketch.labels)] = trial.subtree(
                     ~leaf_index
                 )

@@ -16,12 +16,12 @@ from pwsurrogate.search.state.rules import Rules
 from pwsurrogate.search.state.sketch import Sketch
 
 
-def rework(
+def regrow_subtrees(
     sketch: Sketch, batch: Batch, most: int, rules: Rules, rng: np.random.Generator, job: Job
 ) -> Sketch:
     """Try other shapes for each subtree of up to `most` leaves, then move leaves between them."""
     sketch = solve_subtrees(
-        _rework, sketch, sketch.hierarchy().clusters(most), batch, rules, rng, job
+        _regrow_subtree, sketch, sketch.hierarchy().clusters(most), batch, rules, rng, job
     )
     sketch, loss = refine(sketch, batch, rules, 6 if sketch.n_leaves <= WHOLE else 0, job)
     moved = relocate(sketch, rules.max_leaves, batch, rules, rng, job)
@@ -29,7 +29,7 @@ def rework(
     return moved if loss_of(moved, batch, rules, job) < loss else sketch
 
 
-def _rework(problem: Subproblem) -> Sketch:
+def _regrow_subtree(problem: Subproblem) -> Sketch:
     batch, rules, job = problem.batch, problem.rules, problem.job
     best, rng = problem.sketch, np.random.default_rng(problem.seed)
     with suppress(OutOfTime):

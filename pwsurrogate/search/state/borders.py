@@ -12,7 +12,7 @@ from pwsurrogate.search.state.moments import height_of, tables
 from pwsurrogate.search.state.sketch import Sketch
 
 WIDTH = 0.5  # of the thinner leaf's standard deviation across the cut, for affine leaves
-FEWEST = 30.0  # a leaf with few points gets a wider band
+FEWEST = 30.0  # a leaf with few points gets a wider border
 
 CUT, POINT, OWN, OTHER, SIDE = range(5)
 WEIGHT, ERROR_THERE, THICKNESS = range(3)
@@ -70,7 +70,7 @@ def find_borders(
 def _spread(
     u: Floats, order: Ints, starts: Ints, degrees: Ints, widen: float, spread: Floats, width: Floats
 ) -> None:
-    """Each leaf's covariance and, in the last row, mean, from up to 64 points; its band's width."""
+    """Each leaf's covariance and, in the last row, mean, from 64 points; its border's width."""
     d = u.shape[1]
     for k in range(len(spread)):
         points = starts[k + 1] - starts[k]

@@ -24,12 +24,12 @@ MOST_GRID_POINTS = 1024
 
 
 class AdaptiveSearch:
-    """`margin` is the share of the tolerance that the leaves aim at."""
+    """`aim` is the share of the tolerance that the leaves aim at."""
 
     def __init__(
-        self, oracle: Oracle, tolerance: Tolerance | None, margin: float, options: Options, job: Job
+        self, oracle: Oracle, tolerance: Tolerance | None, aim: float, options: Options, job: Job
     ) -> None:
-        self.oracle, self.tolerance, self.margin, self.options = oracle, tolerance, margin, options
+        self.oracle, self.tolerance, self.aim, self.options = oracle, tolerance, aim, options
         dimension = oracle.chart.dimension
         per_axis = min(int(MOST_GRID_POINTS ** (1 / dimension)), 9 if dimension < 3 else 3)
         grid = oracle.chart.confine(grid_points(per_axis, dimension))
@@ -47,25 +47,25 @@ class AdaptiveSearch:
         """Scale the outputs by their range so far, and begin a search in those units."""
         oracle, options = self.oracle, self.options
         self._range = oracle.high - oracle.low
-        scale, goal = np.maximum(self._range, oracle.noise), None
+        scale, aim = np.maximum(self._range, oracle.noise), None
         if self.tolerance is not None:
-            goal = 1 / max(float((self._range / self._aims()).max()), 1.0)
-            scale = self._aims() / goal
+            aim = 1 / max(float((self._range / self._aims()).max()), 1.0)
+            scale = self._aims() / aim
         elif options.leaf_penalty:
             scale = np.ones(len(scale))
         stream = SobolStream(oracle.chart, options.seed)
         stream.take(len(self._first))
-        weighted = goal is None and options.loss != "max"
+        weighted = aim is None and options.loss != "max"
         shift, rng = oracle.low / 2 + oracle.high / 2, np.random.default_rng([options.seed, 1])
         scale = np.where(scale > 0, scale, 1.0)
         self.pool = ModelPool(oracle, stream, self._first, shift, scale, weighted, rng)
         if not weighted:
             self.pool.add_peaks(self.pool.scaled(peaks.u, peaks.y))
-        self.search = Search(self.pool, goal, options)
+        self.search = Search(self.pool, aim, options)
 
     def _tree(self, job: Job) -> Tree:
         best = self.search.best
-        if self.search.cut_short or not self.reaches_goal():
+        if self.search.cut_short or not self.reaches_aim():
             low, high = ([self.oracle.low, self.oracle.high] - self.pool.shift) / self.pool.scale
             best = _without_wild_leaves(best, low, high, self.oracle.chart, self.pool.rng, job)
         return best.tree(self.pool.scale, self.pool.shift)
@@ -74,11 +74,13 @@ class AdaptiveSearch:
         """The worst points that the search has met, with the model's values."""
         return self.pool.peaks.u, self.pool.peaks.y * self.pool.scale + self.pool.shift
 
-    def reaches_goal(self) -> bool:
+    def reaches_aim(self) -> bool:
         """Whether the tree holds at all those points, so that a new miss is worth repairing."""
         peaks, best = self.pool.peaks, self.search.best
         errors = np.abs(peaks.y - best.tree().evaluate(peaks.u))
-        return bool(errors.max(initial=0) <= 1.1 * (self.search.goal or 0.0))
+        return bool(errors.max(initial=0) <= 1.1 * (self.search.aim or 0.0))
+
+    reaches_goal = reaches_aim
 
     def run(self, job: Job) -> Tree:
         """Search, and start over where a feature turns up that dwarfs the first look's range."""
@@ -89,21 +91,21 @@ class AdaptiveSearch:
         return self.run(job)
 
     def repair(self, u: Floats, job: Job) -> Tree:
-        """Add points at which the tree is wrong, and settle their leaves again."""
+        """Add points at which the tree is wrong, and finish their leaves again."""
         self.pool.add_peaks(self.pool.scaled(u, self.oracle.leading(u, job, at_least=len(u))))
         if self._range_grew():
-            self.search.goal = float((self._aims() / self.pool.scale).min())
+            self.search.aim = float((self._aims() / self.pool.scale).min())
         sketch = self.search.best.copy()
         sketch.labels[:] = DONE
         sketch.labels[route(sketch, u, job)] = NEW
-        self.search.follow(self.search.settled(sketch, Plateau(), job))
+        self.search.follow(self.search.finished(sketch, Plateau(), job))
         return self._tree(job)
 
     def _aims(self) -> Floats:
         """(outputs,) the errors to aim at, in output units."""
         assert self.tolerance is not None
         allowed = self.tolerance.allowed(self.oracle.low, self.oracle.high)
-        return np.maximum(self.margin * allowed, self.oracle.noise)
+        return np.maximum(self.aim * allowed, self.oracle.noise)
 
     def _range_grew(self) -> bool:
         relative = self.tolerance is not None and self.tolerance.tol is not None
@@ -128,8 +130,8 @@ def _without_wild_leaves(
     u, leaf = CellSampler.of(tree, chart=chart).scatter(leaves, counts, 1.0, rng, job)
     beyond = np.abs(tree.evaluate(u, leaf) - (low + high) / 2) > 1.5 * (high - low)
     rows, output = np.nonzero(beyond & (high > low))
-    tamed = sketch.copy()
+    flattened = sketch.copy()
     at_centre = np.clip(sketch.coefficients[:, :, 0], low, high)
-    tamed.coefficients[leaf[rows], output, 1:] = 0
-    tamed.coefficients[leaf[rows], output, 0] = at_centre[leaf[rows], output]
-    return tamed
+    flattened.coefficients[leaf[rows], output, 1:] = 0
+    flattened.coefficients[leaf[rows], output, 0] = at_centre[leaf[rows], output]
+    return flattened

@@ -17,7 +17,7 @@ from pwsurrogate.search.strategy.trials import TrialResult, run_trials
 
 
 def price(outcome: TrialResult, prefer: str, rules: Rules) -> tuple[float, float]:
-    """Lower is better. Trees that cannot meet the goal under the caps come last."""
+    """Lower is better. Trees that cannot meet the aim under the caps come last."""
     sketch = outcome.sketch
     cost = _size if prefer == "size" else _time
     miss = outcome.leaves if outcome.leaves > rules.max_leaves and outcome.error > 1 else 0.0
@@ -25,7 +25,7 @@ def price(outcome: TrialResult, prefer: str, rules: Rules) -> tuple[float, float
 
 
 def try_degrees(
-    pool: Pool, goal: float, prefer: str, rules: Rules, rng: np.random.Generator, job: Job
+    pool: Pool, aim: float, prefer: str, rules: Rules, rng: np.random.Generator, job: Job
 ) -> list[TrialResult]:
     """Quick trials of rising degrees until they stop paying, the best outcome first."""
     top = max(highest_degree(pool.dimension, min(MOST_TERMS, len(pool.samples) / 4)), 1)
@@ -34,7 +34,7 @@ def try_degrees(
     for first in range(1, top + 1, 2):
         job.show(f"trying degree {first}")
         starts = [pool.leaf(p) for p in (first + 1, first) if p <= top]
-        latest = run_trials(starts, pool, goal, rules, rng, job, quick=True)
+        latest = run_trials(starts, pool, aim, rules, rng, job, quick=True)
         outcomes = sorted(
             outcomes + latest[::-1], key=lambda outcome: price(outcome, prefer, rules)
         )

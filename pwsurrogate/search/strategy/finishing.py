@@ -1,4 +1,4 @@
-"""The last stage of a fit to a goal. The cuts stay; each leaf is made to hold on its own.
+"""The last stage of a fit to an aim. The cuts stay; each leaf is made to hold on its own.
 
 A leaf is fitted to its least maximum, hunted, and refitted with what the hunt found, until a
 light hunt and then a thorough one find nothing. One that cannot hold gets a higher degree or a cut.
@@ -22,12 +22,12 @@ from pwsurrogate.search.state.rules import Rules
 from pwsurrogate.search.state.sketch import Sketch, terms_by_degree
 from pwsurrogate.search.strategy.to_tolerance import Plateau
 
-# A leaf's label is its stage. A STUCK one misses the goal and cannot be split; a few more hunts
+# A leaf's label is its stage. A STUCK one misses the aim and cannot be split; a few more hunts
 # then lower its error.
 NEW, REFIT, STUCK, HUNTED, DONE = range(-1, 4)
 MOST_TRIES, STUCK_TRIES = 40, 5  # hunts that a leaf may fail
 MOST_PASSES = 5
-SLACK = 1.02  # a hunt may find this much more than the goal
+SLACK = 1.02  # a hunt may find this much more than the aim
 
 
 class Finishing:
@@ -37,13 +37,13 @@ class Finishing:
         self,
         sketch: Sketch,
         pool: Pool,
-        goal: float,
+        aim: float,
         degrees: range,
         rules: Rules,
         rng: np.random.Generator,
         job: Job,
     ) -> None:
-        self.sketch, self.pool, self.goal, self.degrees = sketch.copy(), pool, goal, degrees
+        self.sketch, self.pool, self.aim, self.degrees = sketch.copy(), pool, aim, degrees
         self.rules, self.rng, self.job = rules, rng, job
         self.errors = np.zeros(sketch.n_leaves)  # on the samples, at the last fit
         self.tries = np.zeros(sketch.n_leaves)
@@ -57,12 +57,12 @@ class Finishing:
         """
         for _ in range(MOST_PASSES):
             self.surprised = False
-            yield from self._settle(plateau)
-            if not self.surprised or self.errors.max() > self.goal:
+            yield from self._finish_open_leaves(plateau)
+            if not self.surprised or self.errors.max() > self.aim:
                 return
             self.sketch.labels[self.errors > 0] = HUNTED
 
-    def _settle(self, plateau: Plateau) -> Iterator[Sketch]:
+    def _finish_open_leaves(self, plateau: Plateau) -> Iterator[Sketch]:
         flat = False
         while (self.sketch.labels != DONE).any():
             if (self.sketch.labels >= HUNTED).all():
@@ -84,7 +84,7 @@ class Finishing:
 
     def _aims(self) -> Floats:
         """A leaf that keeps failing by a hair must show more room, or give way to a larger one."""
-        return self.goal * np.clip(1.04 - 0.01 * self.tries, 0.8, 1)
+        return self.aim * np.clip(1.04 - 0.01 * self.tries, 0.8, 1)
 
     def _edit(self, change: Callable[[Sketch], Sketch]) -> None:
         """Change the tree's shape. The leaves that stay keep their records."""
@@ -146,7 +146,7 @@ class Finishing:
         effort = float(np.clip(16 / self.sketch.n_leaves, 1, 0.95 * THOROUGH))
         found = self.pool.hunt(self.sketch, leaves, effort, self.errors, self.job)
         stuck = self.sketch.labels[leaves] == STUCK
-        holds = found <= SLACK * np.where(stuck, self.errors[leaves], self.goal)
+        holds = found <= SLACK * np.where(stuck, self.errors[leaves], self.aim)
         self.tries[leaves] += ~holds
         over = self.tries[leaves] > np.where(stuck, STUCK_TRIES, MOST_TRIES)
         stage = np.where(holds, HUNTED, REFIT)
@@ -156,18 +156,18 @@ class Finishing:
         leaves = np.flatnonzero(self.sketch.labels == HUNTED)
         effort = THOROUGH * float(np.clip(64 / self.sketch.n_leaves, 1, 8))
         failed = (
-            self.pool.hunt(self.sketch, leaves, effort, self.errors, self.job) > SLACK * self.goal
+            self.pool.hunt(self.sketch, leaves, effort, self.errors, self.job) > SLACK * self.aim
         )
         self.tries[leaves] += failed
         self.surprised |= bool(failed.any())
         self.sketch.labels[leaves] = np.where(failed, REFIT, DONE)
 
     def _split(self, leaves: Ints, batch: Batch, groups: Groups) -> None:
-        """Fence or split these leaves, which come worst first."""
+        """Split these leaves, which come worst first, or isolate what spoils them."""
         sketch, rules, rng, job = self.sketch, self.rules, self.rng, self.job
         cuts = best_cuts(sketch, batch, groups, leaves, rules, rng, job, effort=1.5)
         parts = split_parts(sketch, leaves, cuts, np.arange(len(leaves)))
-        parts |= isolating_cuts(sketch, batch, groups, leaves, self.pool, self.goal, rules, job)
+        parts |= isolating_cuts(sketch, batch, groups, leaves, self.pool, self.aim, rules, job)
         self.tries[leaves] += 1  # for those that have no cut, and stay
         sketch.labels[leaves[self.tries[leaves] > MOST_TRIES]] = DONE
 

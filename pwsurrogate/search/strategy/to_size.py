@@ -9,7 +9,7 @@ from pwsurrogate.parallel.job import Job
 from pwsurrogate.search.moves.growth import EXACT, grow, tidy
 from pwsurrogate.search.moves.move_cuts import loss_of
 from pwsurrogate.search.moves.pruning import prune
-from pwsurrogate.search.moves.regrow import rework
+from pwsurrogate.search.moves.regrow import regrow_subtrees
 from pwsurrogate.search.moves.subtrees import polish
 from pwsurrogate.search.samples.pool import Pool
 from pwsurrogate.search.state.batch import group
@@ -43,7 +43,7 @@ def fill_size(
     for done, most in enumerate(sizes):
         job.show("rebuilding subtrees", 0.5 + 0.5 * done / len(sizes))
         batch = pool.draw(sketch, job, 1.5 + 96 / (sketch.n_leaves + 8))
-        yield (sketch := rework(sketch, batch, most, rules, rng, job))
+        yield (sketch := regrow_subtrees(sketch, batch, most, rules, rng, job))
     batch = pool.draw(sketch, job, 3 if costly else 4 + 400 / (sketch.n_leaves + 8))
     yield (sketch := polish(sketch, batch, rules, rng, job, rounds=25))
     batch = pool.draw_all(sketch, job)

@@ -1,4 +1,4 @@
-"""Growth until the largest error is within a goal, or as small as the caps allow."""
+"""Growth until the largest error is within an aim, or as small as the caps allow."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -25,7 +25,7 @@ class Pace:
     rounds: int  # of refinement after each
     directions: float  # the effort of the search for cuts
     early_density: float  # extra samples while there are few leaves
-    hunt: float  # the effort of the hunts near the goal
+    hunt: float  # the effort of the hunts near the aim
 
 
 QUICK, CAREFUL = Pace(0.7, 6, 0.5, 2, 0.0), Pace(0.3, 15, 1.0, 8, 0.5)
@@ -41,9 +41,7 @@ class Survey:
     errors: Floats
 
 
-def survey(
-    sketch: Sketch, pool: Pool, rules: Rules, goal: float, effort: float, job: Job
-) -> Survey:
+def survey(sketch: Sketch, pool: Pool, rules: Rules, aim: float, effort: float, job: Job) -> Survey:
     """Fit every leaf to its whole closed cell, and estimate the least error that it can have."""
     batch = pool.draw(sketch, job, 1 + 4 / sketch.n_leaves)
     sketch, groups = tidy(sketch, batch, rules, job)
@@ -53,7 +51,7 @@ def survey(
     powers = schedule(min(rules.final_power, ROUGH_MINIMAX))
     errors = fit_leaves(sketch, batch, groups, powers, job).worst
     known = len(pool.peaks)
-    found = pool.hunt(sketch, leaves, effort, np.maximum(1.05 * errors, 0.7 * goal), job)
+    found = pool.hunt(sketch, leaves, effort, np.maximum(1.05 * errors, 0.7 * aim), job)
     if len(pool.peaks) > known:
         batch = Batch.join([batch, pool.peaks.take(np.arange(known, len(pool.peaks)))])
         groups = group(sketch, batch.u, job)
@@ -79,9 +77,9 @@ def pieces(sketch: Sketch, ratios: Floats) -> Floats:
     return np.minimum(ratios, 1e6) ** (sketch.dimension / (np.minimum(sketch.degrees, 3) + 1))
 
 
-def projected_size(state: Survey, goal: float) -> float:
-    """The parameters after the leaves that miss the goal have been split on their own."""
-    sketch, ratios = state.sketch, state.errors / goal
+def projected_size(state: Survey, aim: float) -> float:
+    """The parameters after the leaves that miss the aim have been split on their own."""
+    sketch, ratios = state.sketch, state.errors / aim
     sizes = sketch.terms * sketch.n_outputs + sketch.dimension + 1
     return float(sizes @ np.where(ratios > 1, 0.8 + 1.3 * pieces(sketch, ratios), 1))
 
@@ -92,34 +90,34 @@ def level(state: Survey) -> Sketch:
     return replace(state.sketch.copy(), emphasis=state.sketch.emphasis**0.8 * np.sqrt(ratios))
 
 
-def grow_to_goal(
+def grow_to_aim(
     sketch: Sketch,
     pool: Pool,
-    goal: float,
+    aim: float,
     rules: Rules,
     rng: np.random.Generator,
     job: Job,
     quick: bool = False,
     plateau: Plateau | None = None,
 ) -> Iterator[Survey]:
-    """Ever larger sketches. The last is the one that looks cheapest to settle.
+    """Ever larger sketches. The last is the one that looks cheapest to finish.
 
-    A goal of 0 fills the size. Refinement evens out the errors after each round, so a round splits
+    An aim of 0 fills the size. Refinement evens out the errors after each round, so a round splits
     only as many leaves as the whole tree still seems to lack.
     """
     pace, plateau = QUICK if quick else CAREFUL, plateau or Plateau()
     best, least, effort, stalls = None, np.inf, 0.0, 0
     worst: list[float] = []
     while True:
-        state = survey(sketch, pool, rules, goal, effort, job)
-        sketch, ratios = state.sketch, state.errors / max(goal, 1e-300)
+        state = survey(sketch, pool, rules, aim, effort, job)
+        sketch, ratios = state.sketch, state.errors / max(aim, 1e-300)
         lacking = pieces(sketch, ratios).sum() - sketch.n_leaves
         if effort < pace.hunt and lacking < sketch.n_leaves:  # near enough to want true errors
             effort = pace.hunt
             continue
         yield state
         near = ratios.max() < 2 and np.mean(ratios > 1) < 0.3
-        if near and (size := projected_size(state, goal)) < least:
+        if near and (size := projected_size(state, aim)) < least:
             best, least = state, size
         failing = np.flatnonzero(
             (ratios > 1) & splittable(sketch, state.groups, state.errors, rules)
@@ -128,7 +126,7 @@ def grow_to_goal(
         count = int(
             np.ceil(min(count, pace.rate * sketch.n_leaves, rules.room(sketch), len(failing)))
         )
-        # A few stubborn leaves, as around a point where kinks meet, are cheaper to settle alone.
+        # A few stubborn leaves, as around a point where kinks meet, are cheaper to finish alone.
         stalls += len(failing) <= sketch.n_leaves // 12 and lacking > 0
         next_size = sketch.n_parameters * (1 + count / sketch.n_leaves)
         if (
@@ -147,7 +145,7 @@ def grow_to_goal(
         worst.append(ratios.max())
         if len(worst) > 2 and worst[-1] > max(0.7 * worst[-3], 2):  # splitting does not help
             parts |= isolating_cuts(
-                sketch, state.batch, state.groups, leaves, pool, goal, rules, job
+                sketch, state.batch, state.groups, leaves, pool, aim, rules, job
             )
         sketch = sketch.graft(parts)
         stalls += sketch.n_leaves <= state.sketch.n_leaves

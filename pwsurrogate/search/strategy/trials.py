@@ -17,7 +17,7 @@ from pwsurrogate.search.moves.move_cuts import loss_of
 from pwsurrogate.search.samples.pool import Pool
 from pwsurrogate.search.state.rules import MOST_TERMS_TO_CUT, Rules
 from pwsurrogate.search.state.sketch import Sketch
-from pwsurrogate.search.strategy.to_tolerance import Survey, grow_to_goal, pieces
+from pwsurrogate.search.strategy.to_tolerance import Survey, grow_to_aim, pieces
 
 TRIAL_TERMS = 1800  # coefficients of one output in a trial's whole tree
 TRIAL_LEAVES = 96
@@ -27,7 +27,7 @@ TRIAL_LEAVES = 96
 class Trial:
     pool: Pool
     start: Sketch
-    goal: float | None  # None: grow to the size, under an average loss
+    aim: float | None  # None: grow to the size, under an average loss
     rules: Rules
     quick: bool
     seed: int
@@ -37,8 +37,8 @@ class Trial:
 @dataclass(frozen=True)
 class TrialResult:
     sketch: Sketch  # fitted, unless `error` is infinite
-    error: float  # the largest over the goal; without a goal, the loss
-    leaves: float  # that the goal is expected to need
+    error: float  # the largest over the aim; without an aim, the loss
+    leaves: float  # that the aim is expected to need
 
 
 def trial_size(leaf: Sketch) -> int:
@@ -49,7 +49,7 @@ def trial_size(leaf: Sketch) -> int:
 def run_trials(
     starts: Iterable[Sketch],
     pool: Pool,
-    goal: float | None,
+    aim: float | None,
     rules: Rules,
     rng: np.random.Generator,
     job: Job,
@@ -60,9 +60,9 @@ def run_trials(
     for start in starts:
         capped = replace(rules, max_leaves=min(rules.max_leaves, trial_size(start)))
         trials.append(
-            Trial(pool.frozen(), start, goal, capped, quick, int(rng.integers(2**62)), job)
+            Trial(pool.frozen(), start, aim, capped, quick, int(rng.integers(2**62)), job)
         )
-    return job.spread(_to_size if goal is None else _to_goal, trials)
+    return job.spread(_to_size if aim is None else _to_aim, trials)
 
 
 def _to_size(trial: Trial) -> TrialResult:
@@ -76,15 +76,15 @@ def _to_size(trial: Trial) -> TrialResult:
     return TrialResult(sketch, np.inf, np.inf)
 
 
-def _to_goal(trial: Trial) -> TrialResult:
-    assert trial.goal
+def _to_aim(trial: Trial) -> TrialResult:
+    assert trial.aim
     rng, outcome = np.random.default_rng(trial.seed), TrialResult(trial.start, np.inf, np.inf)
     path = []
     with suppress(OutOfTime):
-        for state in grow_to_goal(
-            trial.start, trial.pool, trial.goal, trial.rules, rng, trial.job, trial.quick
+        for state in grow_to_aim(
+            trial.start, trial.pool, trial.aim, trial.rules, rng, trial.job, trial.quick
         ):
-            ratios = state.errors / trial.goal
+            ratios = state.errors / trial.aim
             path.append((state.sketch.n_leaves, float(np.sqrt(np.mean(ratios**2)))))
             outcome = TrialResult(
                 state.sketch, float(ratios.max()), _leaves_needed(state, ratios, path)
@@ -93,7 +93,7 @@ def _to_goal(trial: Trial) -> TrialResult:
 
 
 def _leaves_needed(state: Survey, ratios: np.ndarray, path: list[tuple[int, float]]) -> float:
-    """Follow the fall of the typical error so far, until it is well within the goal."""
+    """Follow the fall of the typical error so far, until it is well within the aim."""
     sketch, (leaves, error) = state.sketch, path[-1]
     if ratios.max() <= 1:
         return leaves + 0.3 * min(error, 1) * (leaves > 1)  # of two equal trees, the one with room
