@@ -26,6 +26,13 @@ class Polytope:
         corners = np.array(list(product((-1.0, 1.0), repeat=dimension)))
         return cls(corners, np.hstack([corners < 0, corners > 0]))
 
+    def within(self, rows: Floats, limits: Floats) -> "Polytope":
+        """The closed part with `rows @ u <= limits`."""
+        part = self
+        for row, limit in zip(rows, limits, strict=True):
+            part = part.cut(row, limit)[0]
+        return part
+
     def cut(self, normal: Floats, offset: float) -> tuple["Polytope", "Polytope"]:
         """The closed parts with `normal @ u <= offset` and with `normal @ u >= offset`."""
         height = self.vertices @ normal - offset

@@ -9,6 +9,7 @@ from pwsurrogate.base.arrays import Floats
 from pwsurrogate.base.errors import LimitError, ModelError
 from pwsurrogate.base.limits import MAX_DEPTH, check_limit
 from pwsurrogate.core.box import Box
+from pwsurrogate.core.chart import Chart
 from pwsurrogate.core.polytope import MAX_DIMENSION, ON_PLANE, Polytope
 from pwsurrogate.core.tree import Tree
 from pwsurrogate.graph.layers import LayerGraph
@@ -45,12 +46,13 @@ class _Cut:
     children: "tuple[_Cut | _Leaf, _Cut | _Leaf]"
 
 
-def exact_tree(source: Source, domain: Box, max_leaves: int | None, job: Job) -> Tree:
+def exact_tree(source: Source, domain: Box | Chart, max_leaves: int | None, job: Job) -> Tree:
     """Cut along each kink that crosses a cell, layer by layer, until the network is affine in it.
 
     No cell is empty, and two sibling leaves with the same map become one.
     """
-    network, _ = read_network(source, domain)
+    chart = Chart.of(domain)
+    network, _ = read_network(source, chart)
     for layer in network.layers:
         if layer.activation not in ("kink", "output"):
             raise ModelError(
@@ -58,11 +60,20 @@ def exact_tree(source: Source, domain: Box, max_leaves: int | None, job: Job) ->
                 f"{layer.origin}; use the default method with a tolerance"
             )
     advice = "fix some inputs, or use the default method"
-    check_limit(len(domain.free), MAX_DIMENSION, "free inputs for method='exact'", advice)
-    inputs = np.column_stack([domain.centre, np.diag(domain.radius)[:, domain.free]])
-    whole = _Region(Polytope.unit_box(len(domain.free)), inputs, 0)
+    check_limit(chart.dimension, MAX_DIMENSION, "free inputs for method='exact'", advice)
+    cell = Polytope.unit_box(chart.dimension).within(chart.walls, chart.limits)
+    whole = _Region(cell, _input_maps(chart), 0)
     limit = DEFAULT_MAX_LEAVES if max_leaves is None else max_leaves
     return _flatten(_enumerate(network, whole, limit, job))
+
+
+def _input_maps(chart: Chart) -> Floats:
+    """(inputs, 1 + dimension): each input as a function of [1, u]."""
+    box = chart.box
+    scales = np.diag(box.radius)[:, box.free]
+    if chart.basis is None or chart.origin is None:
+        return np.column_stack([box.centre, scales])
+    return np.column_stack([box.centre + scales @ chart.origin, scales @ chart.basis])
 
 
 def _enumerate(network: LayerGraph, whole: _Region, max_leaves: int, job: Job) -> _Cut | _Leaf:

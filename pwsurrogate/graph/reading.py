@@ -5,6 +5,7 @@ import numpy as np
 from pwsurrogate.base.arrays import Floats
 from pwsurrogate.base.errors import ModelError
 from pwsurrogate.core.box import Box
+from pwsurrogate.core.chart import Chart
 from pwsurrogate.graph.layers import SMOOTH, LayerGraph
 from pwsurrogate.graph.tracing import trace
 from pwsurrogate.models.source import Source
@@ -15,22 +16,22 @@ STORED_CONSTANTS = 1e-6  # exporters round attributes to float32, also in a floa
 
 
 def trace_source(source: Source, kept_outputs: tuple[int, ...] | None) -> LayerGraph:
-    """The layers that lead to these outputs, not yet checked."""
-    return trace(source.to_onnx(), source.inputs, kept_outputs)
+    """The layers from the inputs, in the domain's order, to these outputs. Not yet checked."""
+    return trace(source.to_onnx(), source.inputs, kept_outputs, getattr(source, "order", None))
 
 
-def read_network(source: Source, domain: Box) -> tuple[LayerGraph, Floats]:
+def read_network(source: Source, domain: Box | Chart) -> tuple[LayerGraph, Floats]:
     """The layers, and the (outputs,) largest difference measured between them and the runtime."""
-    network = trace_source(source, source.kept_outputs)
-    if (network.n_inputs, network.n_outputs) != (len(domain), len(source.output_names)):
+    network, chart = trace_source(source, source.kept_outputs), Chart.of(domain)
+    if (network.n_inputs, network.n_outputs) != (len(chart.box), len(source.output_names)):
         raise ModelError(
             f"the operator graph of {source.name} maps {network.n_inputs} inputs to "
-            f"{network.n_outputs} outputs, but its runtime maps {len(domain)} to "
+            f"{network.n_outputs} outputs, but its runtime maps {len(chart.box)} to "
             f"{len(source.output_names)}; export it with a dynamic batch, or a batch of one"
         )
     rng = np.random.default_rng(0)
     # Stretched and clipped, so that some points lie on faces and in corners.
-    x = domain.from_unit(rng.uniform(-1.2, 1.2, (CHECKED_POINTS, len(domain.free))))
+    x = chart.from_unit(rng.uniform(-1.2, 1.2, (CHECKED_POINTS, chart.dimension)))
     values = network(x)
     difference = np.abs(values - source(x)).max(axis=0)
     sample = slice(max(16, 2**22 // network.n_values))

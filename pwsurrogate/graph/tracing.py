@@ -35,10 +35,12 @@ def trace(
     model: onnx.ModelProto,
     inputs: Sequence[TensorSpec] = (),
     kept_outputs: Sequence[int] | None = None,
+    order: Sequence[int] | None = None,
 ) -> LayerGraph:
     """The model's kept outputs as layers.
 
     `inputs` gives the shapes of one point, by position. Without it, dynamic axes have length 1.
+    Entry k of the joined input tensors is the layers' input `order[k]`.
     """
     graph = (inliner.inline_local_functions(model) if model.functions else model).graph
     declared = {
@@ -46,11 +48,13 @@ def trace(
         for entry in real_inputs(graph)
     }
     inputs = inputs or [TensorSpec(name, shape, "", None) for name, shape in declared.items()]
-    tape = Tape(sum(spec.size for spec in inputs))
+    n_inputs = sum(spec.size for spec in inputs)
+    tape, values = Tape(n_inputs), Affine.of_values(0, (n_inputs,))
+    places = values.index if order is None else np.array(order)
     tracer = _Tracer(tape, {entry.domain: entry.version for entry in model.opset_import})
     first, copies = 0, 1
     for spec, (name, shape) in zip(inputs, declared.items(), strict=True):
-        point = Affine.of_values(first, spec.shape)
+        point = values.at(places[first : first + spec.size].reshape(spec.shape))
         first += spec.size
         # A graph for a fixed number of points gets that many copies of the one.
         if prod(shape) > spec.size:

@@ -3,11 +3,12 @@ import pytest
 
 from pwsurrogate import LimitError, ModelError
 from pwsurrogate.core.box import as_box
-from pwsurrogate.core.polytope import cell_vertices
+from pwsurrogate.core.polytope import Polytope, cell_vertices
+from pwsurrogate.domains.region import chart_of
 from pwsurrogate.graph.linear_regions import exact_tree
 from pwsurrogate.models.loading import open_source
 from pwsurrogate.parallel.job import Job
-from tests.factories import dense_network, random_points
+from tests.factories import dense_network, random_points, region_points, regions
 from tests.graphs import Graph, network_of, run
 
 
@@ -58,6 +59,15 @@ def test_kinks_that_do_not_show_leave_no_cut():
     unbent = g("Sub", g("Relu", h), g("Relu", g("Neg", h)))
     dead = g("Relu", g("Sub", g("Neg", g("Abs", h)), 1.0))
     assert exact(g.model(unbent, dead), [(-3, 3)] * 2).n_leaves == 1
+
+
+@pytest.mark.parametrize("region", regions().values(), ids=regions())
+def test_a_region_is_cut_only_along_the_kinks_within_it(region):
+    model, chart = dense_network((len(region.box), 9, 9, 1), "Relu", dtype=float), chart_of(region)
+    tree, x = exact_tree(open_source(model, chart), chart, None, Job()), region_points(region, 2000)
+    np.testing.assert_allclose(tree.evaluate(chart.to_unit(x)), run(model, x), atol=1e-12)
+    cells = cell_vertices(tree, Polytope.unit_box(2).within(chart.walls, chart.limits))
+    assert min(map(len, cells)) >= 3
 
 
 def test_all_inputs_fixed():

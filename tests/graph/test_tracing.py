@@ -90,6 +90,12 @@ def test_a_fixed_batch_and_nodes_out_of_order():
     np.testing.assert_allclose(read(model)(POINTS[:4]), expected, atol=1e-6)
 
 
+def test_inputs_in_another_order():
+    model, x = dense_network((3, 4, 1)), random_points([(-1, 1)] * 3, 20)
+    network = trace(model, order=(2, 0, 1))
+    np.testing.assert_allclose(network(x), run(model, x[:, [2, 0, 1]]), atol=1e-6)
+
+
 def test_old_opsets_with_attributes_for_operands():
     g = Graph(opset=9)
     h = g("Clip", g.dense("x", 2, 6), min=-0.5, max=0.5)
