@@ -9,17 +9,19 @@ from typing import Any
 import numpy as np
 from numpy import empty, ndarray
 
-from pwsurrogate.base.arrays import Bools, Floats, Ints
+from pwsurrogate.base.arrays import Floats, Ints
 from pwsurrogate.base.errors import InputError
-from pwsurrogate.core.basis import monomials, recurrence
+from pwsurrogate.core.basis import recurrence
 from pwsurrogate.core.box import Box
 from pwsurrogate.core.chart import Chart
-from pwsurrogate.core.horner import centred_coefficients, derivative
+from pwsurrogate.core.horner import centred_coefficients
 from pwsurrogate.core.tree import Tree
+from pwsurrogate.evaluation.derivatives import in_user_units, tree_derivatives
 from pwsurrogate.evaluation.kernels import JIT_DISABLED, LANES, block_kernel, pack, point_kernel
 from pwsurrogate.evaluation.outside import (
     MODES,
     accepted_bounds,
+    admit,
     check_outside,
     inside_bounds,
     outside_error,
@@ -43,7 +45,8 @@ class Evaluator:
     """Which kernel runs, on how many threads, never changes a result."""
 
     def __init__(self, tree: Tree, domain: Box | Chart) -> None:
-        domain = Chart.of(domain).box
+        self._chart = Chart.of(domain)
+        domain = self._chart.box
         self._tree, self._domain = tree, domain
         self._inputs, self._outputs = len(domain), tree.n_outputs
         self._frames = {outside: _frame(domain, outside) for outside in MODES}
@@ -52,6 +55,7 @@ class Evaluator:
         steps = recurrence(tree.dimension, tree.degree)
         self._table = pack(list(self._frames.values()), plain_routing(tree), steps, leaves)
         self._leaves = self._table[-LANES - leaves.size : -LANES].reshape(leaves.shape)
+        self._plain = self._chart.is_box and not tree.smooth
         self._general = point_kernel(_FLOAT64, 1)
         self._one_point: dict[tuple[int, ...], tuple[Any, ...]] = {}  # by the shape of x
         self._points_seen = 0
@@ -66,7 +70,11 @@ class Evaluator:
             dtype, kernel, shape = self._one_point.get(x.shape, _UNSEEN)
             if x.dtype is not dtype:
                 dtype, kernel, shape = self._prepare_one_point(x)
-            if kernel is not None and not kernel(x, self._table, 0, y := empty(shape)):
+            if (
+                kernel is not None
+                and self._plain
+                and not kernel(x, self._table, 0, y := empty(shape))
+            ):
                 return y
         check_outside(outside)
         points, single = as_points(x, self._domain)
@@ -76,24 +84,30 @@ class Evaluator:
     def apply(self, x: Any, outside: str = "raise") -> Ints:
         """Each point's leaf; -1 for a point that gets NaN."""
         points, single = as_points(x, self._domain)
-        u, accepted = self._admit(points, outside)
+        u, accepted = admit(self._chart, points, outside)
         leaf = np.where(accepted, self._tree.apply(u), -1)
         return leaf[0] if single else leaf
 
     def jacobian(self, x: Any, outside: str = "raise") -> Floats:
         """(n, outputs, inputs) derivatives. They are 0 along a fixed or a clipped input."""
+        return self._derivatives(x, outside, 1)
+
+    def hessian(self, x: Any, outside: str = "raise") -> Floats:
+        """(n, outputs, inputs, inputs) second derivatives."""
+        return self._derivatives(x, outside, 2)
+
+    def _derivatives(self, x: Any, outside: str, order: int) -> Floats:
         points, single = as_points(x, self._domain)
-        u, accepted = self._admit(points, outside)
-        slopes = np.zeros((len(u), self._outputs, self._inputs))
-        size = max(JACOBIAN_VALUES // self._tree.coefficients[0].size, 1)
-        for first in range(0, len(u) if self._tree.degree else 0, size):
-            part = slice(first, first + size)
-            slopes[part, :, self._domain.free] = self._slopes(u[part])
-        if outside == "clip":
-            low, high = inside_bounds(self._domain)
-            slopes = np.where(((points < low) | (points > high))[:, None], 0.0, slopes)
-        slopes[~accepted] = np.nan
-        return slopes[0] if single else slopes
+        u, accepted = admit(self._chart, points, outside)
+        found = np.empty((len(u), self._outputs) + (self._inputs,) * order)
+        size = max(JACOBIAN_VALUES // (self._tree.coefficients[0].size + found[:1].size), 1)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for first in range(0, len(u), size):
+                part = slice(first, first + size)
+                jet = tree_derivatives(self._tree, u[part], order)
+                found[part] = in_user_units(jet, self._chart, points[part], outside)
+        found[~accepted] = np.nan
+        return found[0] if single else found
 
     def _prepare_one_point(self, x: Any) -> tuple[Any, ...]:
         """Where `x` is one point of floats: its dtype, its kernel, and the shape of the result."""
@@ -103,35 +117,12 @@ class Evaluator:
         self._one_point[x.shape] = entry
         return entry
 
-    def _admit(self, points: Floats, outside: str) -> tuple[Floats, Bools]:
-        """Unit coordinates by the rules of `outside`, and which points are accepted."""
-        domain = self._domain
-        low, high = accepted_bounds(domain, outside)
-        accepted = np.asarray(((points >= low) & (points <= high)).all(axis=1))
-        if outside == "raise" and not accepted.all():
-            raise outside_error(domain, points)
-        moved = np.clip(points, domain.low, domain.high)
-        if outside == "extrapolate":
-            low, high = inside_bounds(domain)
-            moved = np.where((points < low) | (points > high), points, moved)
-        with np.errstate(over="ignore"):
-            return domain.to_unit(moved), accepted
-
-    def _slopes(self, u: Floats) -> Floats:
-        """(n, outputs, free inputs) derivatives in the user's units."""
-        tree = self._tree
-        leaf = tree.apply(u)
-        slopes = np.empty((len(u), self._outputs, tree.dimension))
-        with np.errstate(over="ignore", invalid="ignore"):
-            terms = monomials((u - tree.centres[leaf]) / tree.radii[leaf], tree.degree - 1)
-            for j in range(tree.dimension):
-                term, power = derivative(tree.dimension, tree.degree, j)
-                coefficients = tree.coefficients[leaf[:, None], :, term]
-                slopes[:, :, j] = np.einsum("nto,nt->no", coefficients, terms * power)
-            return slopes / tree.radii[leaf, None] / self._domain.radius[self._domain.free]
-
     def _batch(self, points: Floats, outside: str, threads: int | None) -> Floats:
         workers = _workers(threads, len(points))
+        if not self._plain:
+            u, accepted = admit(self._chart, points, outside)
+            with np.errstate(over="ignore", invalid="ignore"):
+                return np.where(accepted[:, None], self._tree.evaluate(u), np.nan)
         y = np.empty((len(points), self._outputs))
         self._points_seen += len(points)
         if len(points) < SMALL_BATCH or self._points_seen < WARM_UP_POINTS or JIT_DISABLED:

@@ -3,15 +3,20 @@
 A point is accepted if each input lies within `accepted_bounds`; NaN never does. A point that is
 not accepted gets NaN, or an error for "raise". An accepted input is moved onto the box, except
 that "extrapolate" leaves it alone where it lies beyond `inside_bounds`.
+
+On a region, "raise" and "nan" also ask that the point meets `Chart.conditions`; "clip" goes on
+from the box by `Chart.confine`; and "extrapolate" moves nothing.
 """
 
 import numpy as np
 
-from pwsurrogate.base.arrays import Floats
+from pwsurrogate.base.arrays import Bools, Floats
 from pwsurrogate.base.errors import DomainError, InputError
 from pwsurrogate.core.box import Box
+from pwsurrogate.core.chart import Chart
 
 MODES = ("raise", "nan", "clip", "extrapolate")
+ON_A_WALL = 1e-9  # a point that "clip" moves by less, in `Chart.gauge`, has the inside's slopes
 
 
 def check_outside(outside: object) -> None:
@@ -46,19 +51,66 @@ def accepted_bounds(domain: Box, outside: str, dtype: str = "float64") -> tuple[
     return np.full(len(domain), -reach), np.full(len(domain), reach)
 
 
-def outside_error(domain: Box, x: Floats) -> DomainError:
+def accepts(chart: Chart, x: Floats, outside: str) -> Bools:
+    """Which of the (n, inputs) points get a value."""
+    low, high = accepted_bounds(chart.box, outside)
+    accepted = np.asarray(((x >= low) & (x <= high)).all(axis=1))
+    if outside in ("raise", "nan") and not chart.is_box:
+        accepted &= ~_broken(chart, x).any(axis=1)
+    return accepted
+
+
+def onto_box(chart: Chart, x: Floats, outside: str) -> Floats:
+    """The points after each input is moved onto the box, where that is due."""
+    moved = np.clip(x, chart.box.low, chart.box.high)
+    if outside != "extrapolate":
+        return moved
+    low, high = inside_bounds(chart.box)
+    return np.where((x < low) | (x > high), x, moved) if chart.is_box else x
+
+
+def admit(chart: Chart, x: Floats, outside: str) -> tuple[Floats, Bools]:
+    """The tree's coordinates of (n, inputs) points, and which are accepted. The rest get 0."""
+    accepted = accepts(chart, x, outside)
+    if outside == "raise" and not accepted.all():
+        raise outside_error(chart, x)
+    with np.errstate(over="ignore", invalid="ignore"):
+        u = chart.to_unit(onto_box(chart, x, outside))
+        if outside == "clip" and not chart.is_box:
+            u = chart.confine(u)
+    return np.where(accepted[:, None], u, 0.0), accepted
+
+
+def outside_error(domain: Box | Chart, x: Floats) -> DomainError:
     """Name the first of the (n, inputs) points that lies outside, and count the others."""
-    low, high = inside_bounds(domain)
-    stray = ~((x >= low) & (x <= high))
+    chart = Chart.of(domain)
+    low, high = inside_bounds(chart.box)
+    stray = np.hstack([~((x >= low) & (x <= high)), _broken(chart, x)])
     row, column = np.argwhere(stray)[0]
-    value, (first, last) = x[row, column], list(domain)[column]
-    message = f"input {domain.labels[column]!r} is {value}"
+    place, count = "", stray.any(axis=1).sum()
     if len(x) > 1:
-        count = stray.any(axis=1).sum()
-        message += (
-            f" in row {row} (the first of {count:,} such rows)" if count > 1 else f" in row {row}"
+        place = f" in row {row}" + f" (the first of {count:,} such rows)" * int(count > 1)
+    if column < len(low):
+        first, last = list(chart.box)[column]
+        message = (
+            f"input {chart.box.labels[column]!r} is {x[row, column]}{place}, "
+            f"outside the domain's [{first}, {last}]"
         )
-    message += f", outside the domain's [{first}, {last}]"
-    if np.isnan(value):
+    else:
+        message = (
+            f"the point {x[row].tolist()}{place} is outside the domain: "
+            f"it breaks the region's condition {chart.describe(column - len(low))}"
+        )
+    if np.isnan(x[row]).any():
         return DomainError(f"{message}; pass outside='nan' to get NaN for such points")
     return DomainError(f"{message}; pass outside='clip', 'nan' or 'extrapolate' to get a value")
+
+
+def _broken(chart: Chart, x: Floats) -> Bools:
+    """(n, conditions) which of a region's conditions each point breaks."""
+    rows, limits = chart.conditions
+    sums = np.zeros((len(x), len(limits)))
+    with np.errstate(over="ignore", invalid="ignore"):
+        for j in range(x.shape[1] if len(limits) else 0):  # in the kernels' order, to the last bit
+            sums += x[:, j, None] * rows[:, j]
+    return ~(sums <= limits)
