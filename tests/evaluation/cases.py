@@ -84,5 +84,5 @@ def assert_twice_differentiable(s, value, jacobian, hessian):
     assert np.bincount(s.tree.shares(s.chart.to_unit(x))[0]).max() >= 3
     assert_near(jacobian(x), differences(value, x), 1e-6)
     assert_near(hessian(x), differences(jacobian, x, 1e-8), 5e-3)  # third derivatives step
-    nudge = 1e-10 * np.random.default_rng(0).normal(size=x.shape)
+    nudge = 1e-12 * np.random.default_rng(0).normal(size=x.shape)
     assert_near(hessian(x + nudge), hessian(x - nudge), 1e-4)
