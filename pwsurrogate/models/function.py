@@ -7,7 +7,9 @@ import numpy as np
 
 from pwsurrogate.base.errors import ModelError
 from pwsurrogate.base.printing import describe
+from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.core.signature import TensorSpec
+from pwsurrogate.models.names import own_naming
 from pwsurrogate.models.network import Engine, named_results
 from pwsurrogate.models.tensors import Tensor, counted
 
@@ -17,6 +19,7 @@ CONTRACT = "a callable must map an (n, inputs) array to (n,) or (n, outputs) rea
 class FunctionNetwork:
     """See `Network`. It is its own engine."""
 
+    given = "an array"
     block = None
     n_weights = None
     quicker_stacked = False
@@ -27,14 +30,15 @@ class FunctionNetwork:
         name = getattr(function, "__name__", type(function).__name__)
         self.name = "the function" if name == "<lambda>" else name
         self.inputs = (TensorSpec("x", (1, n_inputs), "float64", 0),)
+        self.namings = own_naming(_own_names(function), n_inputs)
 
     def __call__(self, tensors: Sequence[Tensor]) -> dict[str, Tensor]:
         (x,) = tensors
         try:
-            result = self.function(x)
+            result = self.function(self._argument(x))
         except Exception as error:
             raise ModelError(
-                f"{self.name} fails on an array of shape {x.shape} that starts with the point "
+                f"{self.name} fails on {self.given} of shape {x.shape} that starts with the point "
                 f"{x[0].tolist()} ({describe(error)}); the domain has "
                 f"{counted(x.shape[1], 'interval')}, and {CONTRACT}"
             ) from error
@@ -43,6 +47,9 @@ class FunctionNetwork:
         if not named:
             raise ModelError(f"{self.name} returns {result!r}; {CONTRACT}")
         return {name: self._rows(value, len(x)) for name, value in named.items()}
+
+    def _argument(self, x: Tensor) -> Any:
+        return x
 
     def _rows(self, value: Any, points: int) -> Tensor:
         y = np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
@@ -63,3 +70,13 @@ class FunctionNetwork:
             f"{self.name} is a plain callable, whose inside cannot be read; a proof or exact "
             "regions need the network itself, as ONNX or a torch module"
         )
+
+
+def _own_names(function: Any) -> object:
+    """The inputs of a surrogate, or of the `predict` that `to_numpy` writes."""
+    owner = getattr(function, "__self__", function)
+    if isinstance(owner, Piecewise):
+        return owner.domain.names
+    module = getattr(function, "__globals__", {})
+    is_export = module.get("predict") is function and {"find_leaf", "OUTPUTS"} <= module.keys()
+    return module.get("INPUTS") if is_export else None

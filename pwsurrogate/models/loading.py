@@ -5,18 +5,22 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from pwsurrogate.base.errors import InputError, ModelError
+from pwsurrogate.base.errors import DomainError, InputError, ModelError
 from pwsurrogate.base.files import PathLike
 from pwsurrogate.core.box import Box
 from pwsurrogate.core.chart import Chart
+from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.models.factory import call_factory, names_factory
 from pwsurrogate.models.formats import read_model_file
+from pwsurrogate.models.frames import FrameNetwork, fitted_columns
 from pwsurrogate.models.function import FunctionNetwork
 from pwsurrogate.models.model_source import ModelSource
+from pwsurrogate.models.names import Order, match_names
 from pwsurrogate.models.network import Network
 from pwsurrogate.models.probing import Readings
 from pwsurrogate.models.selection import OutputsLike
-from pwsurrogate.models.tensors import ShapesLike
+from pwsurrogate.models.source import Source
+from pwsurrogate.models.tensors import ShapesLike, counted
 from pwsurrogate.parallel.job import Job
 
 
@@ -55,28 +59,61 @@ def open_source(
         from pwsurrogate.models.from_torch.weights import with_weights
 
         model = with_weights(model, Path(weights), trust)
-    network = _as_network(model, name, chart.box, input_shapes)
+    network = _as_network(model, name, chart, input_shapes)
     is_onnx = _is_instance(model, "onnx", "ModelProto")
     job = job or Job()
-    return ModelSource(Readings(network, chart.box, outputs, job), job, with_signature=is_onnx)
+    return ModelSource(Readings(network, chart, outputs, job), job, with_signature=is_onnx)
 
 
-def _as_network(model: Any, name: str | None, domain: Box, shapes: ShapesLike | None) -> Network:
+def source_behind(s: Piecewise, model: Any, **loading: Any) -> ModelSource:
+    """The model that `s` stands for: on its domain, with the outputs that it kept.
+
+    `loading` holds further options of `open_source`. A model that is open already is only checked.
+    """
+    source = model
+    if not isinstance(model, ModelSource):
+        source = open_source(model, s.chart, outputs=s.kept_outputs, **loading)
+    if len(source.output_names) != s.n_outputs:
+        raise ModelError(
+            f"{source.name} has {counted(len(source.output_names), 'output')}, but the surrogate "
+            f"has {s.n_outputs}; give the model that it was compiled from"
+        )
+    order_for(s, source)
+    return source
+
+
+def order_for(s: Piecewise, source: Source) -> Order:
+    """For each of the model's inputs the index of the surrogate's; None for the same order."""
+    order = match_names(source.namings, s.domain.names, source.name)
+    if order is not None and not getattr(s, "by_name", True):
+        labels = s.domain.labels
+        raise DomainError(
+            f"the surrogate has the inputs {list(labels)}, and {source.name} takes "
+            f"{[labels[k] for k in order]}. The surrogate is from a version that passed inputs by "
+            "position whatever their names, so it may stand for the model with its inputs "
+            "swapped; compile or fit it again"
+        )
+    return order
+
+
+def _as_network(model: Any, name: str | None, chart: Chart, shapes: ShapesLike | None) -> Network:
     if _is_instance(model, "onnx", "ModelProto"):
         from pwsurrogate.models.from_onnx.network import OnnxNetwork
 
-        return OnnxNetwork(model, name or "the ONNX model", domain, shapes)
+        return OnnxNetwork(model, name or "the ONNX model", len(chart.box), shapes)
     if _is_instance(model, "torch.nn", "Module") or _is_instance(
         model, "torch.export", "ExportedProgram"
     ):
         from pwsurrogate.models.from_torch.network import TorchNetwork
 
-        return TorchNetwork(model, name or type(model).__name__, domain, shapes)
+        return TorchNetwork(model, name or type(model).__name__, chart, shapes)
     if not callable(model) or isinstance(model, type):
         raise ModelError(f"cannot use {_what_is(model)} as a model; {_advice(model)}")
     if shapes is not None:
         raise InputError("input_shapes= is for torch and ONNX; a callable gets (n, inputs) arrays")
-    return FunctionNetwork(model, len(domain))
+    if (columns := fitted_columns(model)) is not None:
+        return FrameNetwork(model, columns, chart.box)
+    return FunctionNetwork(model, len(chart.box))
 
 
 def _is_instance(model: object, module: str, kind: str) -> bool:

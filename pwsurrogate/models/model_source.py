@@ -59,6 +59,8 @@ class ModelSource:
         network, selection = probe.network, probe.selection
         runner = probe.quickest_runner()
         self.name, self.inputs = network.name, network.inputs
+        self.order, self.namings = probe.order, network.namings
+        self.n_weights = network.n_weights
         self.output_names = selection.names
         self.kept_outputs = None if selection.keeps_all else selection.indices
         self.signature = _signature(probe, runner) if with_signature else None
@@ -138,4 +140,4 @@ def _signature(probe: Readings, runner: Runner) -> Signature:
     ):
         inputs = tuple(replace(spec, batch_axis=None) for spec in inputs)
         outputs = tuple(replace(spec, batch_axis=None) for spec in outputs)
-    return Signature(inputs, outputs)
+    return Signature(inputs, outputs, probe.order)

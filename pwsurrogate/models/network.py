@@ -10,6 +10,7 @@ import numpy as np
 from pwsurrogate.base.arrays import Floats
 from pwsurrogate.base.errors import ModelError, SurrogateError
 from pwsurrogate.base.printing import describe
+from pwsurrogate.models.names import Naming, Order
 from pwsurrogate.models.tensors import Specs, Tensor, join_points, split_points
 
 if TYPE_CHECKING:
@@ -28,6 +29,10 @@ class Network(Protocol):
 
     @property
     def inputs(self) -> Specs: ...
+
+    @property
+    def namings(self) -> tuple[Naming, ...]:
+        """What it calls its inputs; empty where it has no names for them."""
 
     @property
     def block(self) -> int | None:
@@ -65,12 +70,13 @@ class Runner:
     outputs: Specs
     block: int | None = None  # points in one run; None: all of them
     stacked: bool = False  # the engine takes all runs at once
+    order: Order = None
 
     def __call__(self, x: Floats) -> Floats:
         block = self.block or len(x)
         runs = -(-len(x) // block)
         padded = np.pad(x, ((0, runs * block - len(x)), (0, 0)), "edge") if len(x) % block else x
-        tensors = split_points(padded.reshape(runs, block, -1), self.inputs)
+        tensors = split_points(padded.reshape(runs, block, -1), self.inputs, self.order)
         with failing_clearly(self.name, x):
             if self.stacked:
                 result = self.engine(tensors)

@@ -15,11 +15,12 @@ import numpy as np
 
 from pwsurrogate.base.arrays import Bools, Floats
 from pwsurrogate.base.errors import ModelError
-from pwsurrogate.core.box import Box
+from pwsurrogate.core.chart import Chart
 from pwsurrogate.core.signature import TensorSpec
+from pwsurrogate.models.names import match_names
 from pwsurrogate.models.network import Engine, Network, Runner, failing_clearly
 from pwsurrogate.models.selection import OutputsLike, Selection
-from pwsurrogate.models.tensors import Tensor, split_points
+from pwsurrogate.models.tensors import Tensor, check_whole_numbers, split_points
 from pwsurrogate.parallel.job import Job
 
 # Fewer points for a model that takes longer for one. Primes are rarely another axis's length.
@@ -31,11 +32,13 @@ class Readings:
     """A network's kept outputs at a few points of the domain, each point run on its own."""
 
     def __init__(
-        self, network: Network, domain: Box, outputs: OutputsLike | None, job: Job
+        self, network: Network, chart: Chart, outputs: OutputsLike | None, job: Job
     ) -> None:
-        self.network, self._domain, self._job = network, domain, job
+        self.network, self._chart, self._job = network, chart, job
+        self.order = match_names(network.namings, chart.box.names, network.name)
+        check_whole_numbers(network.inputs, chart.box, self.order, network.name)
         block = network.block or 1
-        x = _probe_points(domain)
+        x = probe_points(chart)
         whole = network.engine()
         results = self._results(whole, np.repeat(x[:1], block, axis=0))
         specs = tuple(_one_point(name, t, block) for name, t in results.items() if t.size)
@@ -44,7 +47,7 @@ class Readings:
         self.selection = Selection(specs, outputs, network.name)
         kept = self.selection.tensors
         engine = whole if kept == specs else network.engine([spec.name for spec in kept])
-        self.plain = Runner(network.name, engine, network.inputs, kept, block)
+        self.plain = Runner(network.name, engine, network.inputs, kept, block, order=self.order)
 
         first = [self._timed(point) for point in x[:2]]
         seconds = min(taken for _, taken in first)
@@ -83,7 +86,7 @@ class Readings:
         return self._tensors(np.repeat(self.x[:1], runner.block or 1, axis=0))
 
     def _tensors(self, x: Floats) -> list[Tensor]:
-        return [tensor[0, ...] for tensor in split_points(x[None], self.network.inputs)]
+        return [t[0, ...] for t in split_points(x[None], self.network.inputs, self.order)]
 
     def _results(self, engine: Engine, x: Floats) -> dict[str, Tensor]:
         with failing_clearly(self.network.name, x):
@@ -113,9 +116,10 @@ class Readings:
 
         An output that is the small difference of large terms rounds more than its size suggests.
         """
-        step = 16 * SINGLE_EPSILON * np.maximum(np.abs(self.x), self._domain.radius)
-        moved = self.x + np.where(self.x < self._domain.centre, step, -step)
-        moved = np.clip(moved, self._domain.low, self._domain.high)
+        chart = self._chart
+        step = 16 * SINGLE_EPSILON * np.maximum(np.abs(self.x), chart.box.radius)
+        inward = self.x < chart.from_unit(chart.inner)
+        moved = chart.from_unit(chart.to_unit(self.x + np.where(inward, step, -step)))
         return np.quantile(np.abs(self._singly(moved) - self.y), 0.75, axis=0)  # but for jumps
 
     def _batched(self) -> Runner | None:
@@ -211,11 +215,14 @@ def _way_out(selection: Selection, faulty: Any, remedy: str) -> str:
     return f"{remedy}, or keep only other outputs: outputs={others}"
 
 
-def _probe_points(domain: Box) -> Floats:
-    """Points in general position, two opposite corners and the centre; always the same."""
-    u = np.random.default_rng(0).uniform(-1, 1, (max(PROBES.values()), len(domain.free)))
+def probe_points(chart: Chart) -> Floats:
+    """Points in general position, two opposite corners and the centre; always the same.
+
+    In a region, each is moved towards its middle as far as that takes.
+    """
+    u = np.random.default_rng(0).uniform(-1, 1, (max(PROBES.values()), chart.dimension))
     u[3], u[4], u[5] = -1, 1, 0
-    return domain.from_unit(u)
+    return chart.from_unit(u)
 
 
 def _epsilon(dtype: str) -> float:

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Protocol
 
 from pwsurrogate.base.arrays import Floats
 from pwsurrogate.core.signature import Signature, TensorSpec
+from pwsurrogate.models.names import Naming, Order
 
 if TYPE_CHECKING:
     import onnx
@@ -19,6 +20,21 @@ class Source(Protocol):
     @property
     def inputs(self) -> tuple[TensorSpec, ...]:
         """The tensors that one point is split into."""
+
+    @property
+    def order(self) -> Order:
+        """For each value of the joined `inputs`, the index of the domain's input that it is.
+
+        None where the two orders are the same. Points are always given in the domain's order.
+        """
+
+    @property
+    def namings(self) -> tuple[Naming, ...]:
+        """What the model calls its inputs, in its own order; empty where it has no names."""
+
+    @property
+    def n_weights(self) -> int | None:
+        """The model's size; None for a plain callable."""
 
     @property
     def output_names(self) -> tuple[str, ...]:

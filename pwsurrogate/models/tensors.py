@@ -13,6 +13,7 @@ from pwsurrogate.base.arrays import Floats
 from pwsurrogate.base.errors import DomainError, InputError
 from pwsurrogate.core.box import Box
 from pwsurrogate.core.signature import TensorSpec
+from pwsurrogate.models.names import Order
 
 Tensor = NDArray[Any]
 Shape = tuple[int, ...]
@@ -20,9 +21,10 @@ Specs = tuple[TensorSpec, ...]
 ShapesLike = Mapping[str, Sequence[int] | int] | Sequence[Sequence[int] | int]
 
 
-def split_points(x: Floats, specs: Specs) -> list[Tensor]:
+def split_points(x: Floats, specs: Specs, order: Order = None) -> list[Tensor]:
     """(runs, points, inputs) to fresh tensors, each with one leading entry for each run."""
     runs, points, _ = x.shape
+    x = x if order is None else x[:, :, order]
     tensors, start = [], 0
     for spec in specs:
         part = x[:, :, start : start + spec.size].reshape(runs, points, *spec.shape)
@@ -92,15 +94,17 @@ def resolve_inputs(
     raise wrong_length(n_inputs, [tensor.name for tensor in declared], sizes, model, note)
 
 
-def check_whole_numbers(inputs: Specs, domain: Box, model: str) -> None:
+def check_whole_numbers(inputs: Specs, domain: Box, order: Order, model: str) -> None:
     """An input of an integer type cannot range over an interval."""
     whole = (domain.low == domain.high) & (domain.low == np.round(domain.low))
+    whole = whole if order is None else whole[list(order)]
     parts = np.split(whole, np.cumsum([spec.size for spec in inputs]))
     for spec, part in zip(inputs, parts, strict=False):
         if "float" not in spec.dtype and not part.all():
             raise DomainError(
                 f"input {spec.name!r} of {model} has type {spec.dtype}, so it cannot range over "
-                "an interval; fix it at a whole number with low == high"
+                "an interval; fix it at a whole number with low == high, or export the model "
+                "with a floating-point type for it"
             )
 
 

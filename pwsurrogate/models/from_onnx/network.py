@@ -1,6 +1,8 @@
 """An ONNX model as a network."""
 
+import json
 from collections.abc import Sequence
+from contextlib import suppress
 from math import prod
 
 import onnx
@@ -8,19 +10,18 @@ from onnx import TensorProto, helper
 
 from pwsurrogate.base.errors import ModelError, SurrogateError
 from pwsurrogate.base.printing import describe
-from pwsurrogate.core.box import Box
 from pwsurrogate.models.from_onnx import editing
 from pwsurrogate.models.from_onnx.editing import copied, dtype_of, real_inputs, refill
 from pwsurrogate.models.from_onnx.files import external_tensors
 from pwsurrogate.models.from_onnx.legacy import LIFTED_OPSET, lift
 from pwsurrogate.models.from_onnx.runtime import OnnxEngine
+from pwsurrogate.models.names import OWN_NAMES, Naming, own_naming
 from pwsurrogate.models.network import Engine
 from pwsurrogate.models.tensors import (
     Declared,
     ShapesLike,
     Specs,
     Tensor,
-    check_whole_numbers,
     resolve_inputs,
 )
 
@@ -37,7 +38,7 @@ class OnnxNetwork:
     """See `Network`. The user's model is never changed."""
 
     def __init__(
-        self, model: onnx.ModelProto, name: str, domain: Box, input_shapes: ShapesLike | None
+        self, model: onnx.ModelProto, name: str, n_inputs: int, input_shapes: ShapesLike | None
     ) -> None:
         self.name = name
         if any(external_tensors(model)):
@@ -45,8 +46,8 @@ class OnnxNetwork:
         declared = [_declared(value, name) for value in real_inputs(model.graph)]
         if not declared or not model.graph.output:
             raise ModelError(f"{name} has no inputs or no outputs; export it again")
-        self.inputs, self.block = resolve_inputs(declared, len(domain), name, input_shapes)
-        check_whole_numbers(self.inputs, domain, name)
+        self.inputs, self.block = resolve_inputs(declared, n_inputs, name, input_shapes)
+        self.namings = Naming.of_tensors(self.inputs), *own_naming(_own_names(model), n_inputs)
         try:
             self._runnable = _runnable(_with_numeric_outputs(model), self.inputs)
         except SurrogateError:
@@ -76,6 +77,15 @@ class OnnxNetwork:
             kind = value.type.tensor_type.elem_type
             value.type.CopyFrom(helper.make_tensor_type_proto(kind, tensor.shape))
         return model
+
+
+def _own_names(model: onnx.ModelProto) -> object:
+    """The inputs of the surrogate that `to_onnx` wrote this graph for."""
+    for entry in model.metadata_props:
+        if entry.key == OWN_NAMES:
+            with suppress(ValueError, RecursionError):
+                return json.loads(entry.value)
+    return None
 
 
 def _declared(value: onnx.ValueInfoProto, model: str) -> Declared:

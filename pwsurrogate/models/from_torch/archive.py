@@ -17,6 +17,7 @@ from pwsurrogate.base.errors import SurrogateError
 from pwsurrogate.base.printing import describe
 from pwsurrogate.models.content import check_unpacked_size, damaged
 from pwsurrogate.models.from_torch.program import DTYPES, Interpreter, Json, NotPlainError
+from pwsurrogate.models.names import OWN_NAMES
 from pwsurrogate.models.network import named_results
 from pwsurrogate.models.tensors import Declared
 
@@ -33,7 +34,10 @@ def read_program(content: bytes, path: Path) -> Interpreter:
             raise NotPlainError("compiled code")
         if not all(f"data/{table}" in members for table in _TABLES):
             raise NotPlainError("its weights as a pickle, as older versions of torch save them")
-        return _program(lambda name: archive.read(members[name]), path)
+        program = _program(lambda name: archive.read(members[name]), path)
+        if (names := members.get(f"extra/{OWN_NAMES}")) is not None:
+            program.own_names = json.loads(archive.read(names))
+        return program
     except (NotPlainError, SurrogateError):
         raise
     except Exception as error:

@@ -2,7 +2,8 @@
 
 import inspect
 import re
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from itertools import combinations, islice, pairwise, product
 from math import prod
 
@@ -12,8 +13,11 @@ import torch
 from pwsurrogate.base.errors import DomainError, InputError, ModelError
 from pwsurrogate.base.printing import describe
 from pwsurrogate.core.box import Box
+from pwsurrogate.core.chart import Chart
 from pwsurrogate.core.signature import TensorSpec
 from pwsurrogate.models.from_torch.engine import Convention, TorchEngine
+from pwsurrogate.models.names import Naming, Order, match_names
+from pwsurrogate.models.probing import probe_points
 from pwsurrogate.models.tensors import (
     Shape,
     ShapesLike,
@@ -30,32 +34,37 @@ _Parameter = inspect.Parameter
 
 
 def find_arguments(
-    module: torch.nn.Module, name: str, domain: Box, input_shapes: ShapesLike | None
-) -> tuple[Specs, Convention]:
-    """The shapes and types with which the module runs on one point of the domain."""
-    parameters = _parameters(module, name, input_shapes)
-    names = [parameter.name for parameter in parameters]
+    module: torch.nn.Module,
+    name: str,
+    chart: Chart,
+    input_shapes: ShapesLike | None,
+    own: tuple[Naming, ...],
+) -> tuple[Specs, Convention, tuple[Naming, ...]]:
+    """The shapes and types with which the module runs on one point, and its inputs' names.
+
+    `own` holds names that it has beside those of its arguments.
+    """
+    parameters, are_named = _parameters(module, name, input_shapes)
+    names, n_inputs = [parameter.name for parameter in parameters], len(chart.box)
     by_position = (_Parameter.POSITIONAL_ONLY, _Parameter.VAR_POSITIONAL)
     keywords = tuple(None if p.kind in by_position else p.name for p in parameters)
-    if input_shapes is None:
-        divisions = list(islice(_divisions(len(domain), len(names)), MOST_DIVISIONS + 1))
-        if len(divisions) > MOST_DIVISIONS:
-            raise _ambiguous(name, names)
-    else:
-        divisions = [read_shapes(input_shapes, names)]
-        if sum(sizes := [prod(shape) for shape in divisions[0]]) != len(domain):
-            raise wrong_length(len(domain), names, sizes, name, " by input_shapes")
-    x = domain.from_unit(np.random.default_rng(0).uniform(-1, 1, (1, 1, len(domain.free))))
+
+    def namings(shapes: Sequence[Shape]) -> tuple[Naming, ...]:
+        return (Naming(tuple(names), tuple(map(prod, shapes))), *own) if are_named else own
+
+    divisions = _allowed_divisions(name, names, chart.box, input_shapes)
+    orders = _orders(divisions, namings, chart.box, name)
+    x = probe_points(chart)[None, :1]
     errors: list[Exception] = []
     for call, leading in product(_calls(module, keywords), [(1,), (), (1, 1)]):
         engine, found = TorchEngine(module, call), []
-        for shapes in divisions:
+        for shapes, order in orders:
             specs = tuple(
                 TensorSpec(argument, (*leading, *shape), "float64", 0 if leading else None)
                 for argument, shape in zip(names, shapes, strict=True)
             )
             try:
-                results = engine([tensor[0, ...] for tensor in split_points(x, specs)])
+                results = engine([tensor[0, ...] for tensor in split_points(x, specs, order)])
             except Exception as error:
                 errors.append(error)
             else:
@@ -64,32 +73,71 @@ def find_arguments(
             # A module that only joins its arguments runs with any division, and to one effect.
             if not all(np.array_equal(y, found[0][1], equal_nan=True) for _, y in found):
                 raise _ambiguous(name, names)
-            return found[0][0], call
-    raise _runs_nowhere(name, names, len(domain), errors)
+            return found[0][0], call, namings([spec.shape for spec in found[0][0]])
+    raise _runs_nowhere(name, names, n_inputs, errors)
+
+
+def _allowed_divisions(
+    name: str, names: list[str], domain: Box, input_shapes: ShapesLike | None
+) -> list[list[Shape]]:
+    """The shapes that are given, or those that the domain's names spell out, or else all."""
+    if input_shapes is not None:
+        shapes = read_shapes(input_shapes, names)
+        if sum(sizes := [prod(shape) for shape in shapes]) != len(domain):
+            raise wrong_length(len(domain), names, sizes, name, " by input_shapes")
+        return [shapes]
+    counts = Counter(re.sub(r"\[\d+\]$", "", label) for label in domain.names or ())
+    if set(counts) == set(names):
+        return [[(counts[argument],) for argument in names]]
+    divisions = list(islice(_divisions(len(domain), len(names)), MOST_DIVISIONS + 1))
+    if len(divisions) > MOST_DIVISIONS:
+        raise _ambiguous(name, names)
+    return divisions
+
+
+def _orders(
+    divisions: list[list[Shape]],
+    namings: Callable[[Sequence[Shape]], tuple[Naming, ...]],
+    domain: Box,
+    name: str,
+) -> list[tuple[list[Shape], Order]]:
+    """The divisions that the domain's names agree with, each with its order of the inputs."""
+    orders, conflicts = [], []
+    for shapes in divisions:
+        try:
+            orders.append((shapes, match_names(namings(shapes), domain.names, name)))
+        except DomainError as conflict:
+            conflicts.append(conflict)
+    if conflicts and not orders:
+        raise conflicts[0]
+    return orders
 
 
 def _parameters(
     module: torch.nn.Module, name: str, input_shapes: ShapesLike | None
-) -> list[inspect.Parameter]:
-    """Those of `forward` that have no default, and others where `input_shapes` says so."""
+) -> tuple[list[inspect.Parameter], bool]:
+    """Those of `forward` that have no default, and others where `input_shapes` says so.
+
+    Also whether their names are the module's own, which those of `*args` are not.
+    """
     offered = [p for p in _signature(module) if p.kind != _Parameter.VAR_KEYWORD]
     if isinstance(input_shapes, dict) and set(input_shapes) <= {p.name for p in offered}:
         required = [p for p in offered if p.default is p.empty or p.name in input_shapes]
-        return [p for p in required if p.kind != p.VAR_POSITIONAL or p.name in input_shapes]
+        return [p for p in required if p.kind != p.VAR_POSITIONAL or p.name in input_shapes], True
     number = max(sum(p.default is p.empty and p.kind != p.VAR_POSITIONAL for p in offered), 1)
     if isinstance(input_shapes, list | tuple) and not all(map(np.isscalar, input_shapes)):
         number = max(number, len(input_shapes))
     ranked = sorted(offered, key=lambda p: p.default is not p.empty or p.kind == p.VAR_POSITIONAL)
     chosen = [p for p in offered if p in ranked[:number]]
     if any(p.kind == p.VAR_POSITIONAL for p in chosen):
-        return [_Parameter(f"x{k}", _Parameter.POSITIONAL_ONLY) for k in range(number)]
+        return [_Parameter(f"x{k}", _Parameter.POSITIONAL_ONLY) for k in range(number)], False
     if not chosen:
         raise ModelError(f"{name}.forward takes no argument, so there is no function to compile")
     # Hooks see only the arguments that are passed by position.
     return [
         p.replace(kind=p.POSITIONAL_ONLY) if p is first and p.kind != p.KEYWORD_ONLY else p
         for p, first in zip(chosen, offered, strict=False)
-    ]
+    ], True
 
 
 def _signature(module: torch.nn.Module) -> list[inspect.Parameter]:

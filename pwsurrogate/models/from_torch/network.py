@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from pwsurrogate.core.box import Box
+from pwsurrogate.core.chart import Chart
 from pwsurrogate.models.from_torch.archive import module_of_program
 from pwsurrogate.models.from_torch.arguments import find_arguments
 from pwsurrogate.models.from_torch.copies import inference_copy
 from pwsurrogate.models.from_torch.engine import Convention, TorchEngine
 from pwsurrogate.models.from_torch.program import Interpreter
+from pwsurrogate.models.names import Naming, match_names, own_naming
 from pwsurrogate.models.network import Engine
 from pwsurrogate.models.tensors import (
     Declared,
@@ -30,20 +32,26 @@ class TorchNetwork:
 
     quicker_stacked = False
 
-    def __init__(self, model: Any, name: str, domain: Box, input_shapes: ShapesLike | None) -> None:
-        self.name = name
+    def __init__(
+        self, model: Any, name: str, chart: Chart, input_shapes: ShapesLike | None
+    ) -> None:
+        self.name, n_inputs = name, len(chart.box)
         if not isinstance(model, torch.nn.Module):
             model = module_of_program(model)
         self._module = module = inference_copy(model)
         if declared := _declared_inputs(model):
-            inputs, self.block = resolve_inputs(declared, len(domain), name, input_shapes)
-            check_whole_numbers(inputs, domain, name)
+            inputs, self.block = resolve_inputs(declared, n_inputs, name, input_shapes)
+            self.namings = Naming.of_tensors(inputs), *_own_naming(module, n_inputs)
+            order = match_names(self.namings, chart.box.names, name)
+            check_whole_numbers(inputs, chart.box, order, name)
             self.inputs = tuple(replace(spec, dtype="float64") for spec in inputs)
             self._call = Convention(
                 tuple(getattr(torch, s.dtype) for s in inputs), (None,) * len(inputs)
             )
         else:
-            self.inputs, self._call = find_arguments(module, name, domain, input_shapes)
+            own = _own_naming(module, n_inputs)
+            found = find_arguments(module, name, chart, input_shapes, own)
+            self.inputs, self._call, self.namings = found
             self.block = 1 if self.inputs[0].batch_axis is None else None
         weights = (
             module.constants.values() if isinstance(module, Interpreter) else module.parameters()
@@ -62,6 +70,15 @@ class TorchNetwork:
         from pwsurrogate.models.from_torch.tracing import export_graph
 
         return export_graph(self._module, self._call, example, self.name)
+
+
+def _own_naming(module: torch.nn.Module, n_inputs: int) -> tuple[Naming, ...]:
+    """The names in what `to_torch` returns, and in a .pt2 file of a surrogate."""
+    if isinstance(module, Interpreter):
+        return own_naming(module.own_names, n_inputs)
+    domain = getattr(module, "domain", None)
+    is_export = isinstance(domain, Box) and type(module).__module__.startswith("pwsurrogate.")
+    return own_naming(domain.names if domain and is_export else None, n_inputs)
 
 
 def _declared_inputs(module: torch.nn.Module) -> Sequence[Declared]:

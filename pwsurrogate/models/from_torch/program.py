@@ -77,13 +77,15 @@ class Interpreter(torch.nn.Module):
         constants: _Values,
         inputs: Sequence[Declared],
         outputs: dict[str, int],
+        own_names: object = None,
     ) -> None:
         super().__init__()
         self.graph, self.constants, self.inputs, self.outputs = graph, constants, inputs, outputs
+        self.own_names = own_names  # of the inputs, if this is the export of a surrogate
         self._run = _compile(graph)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Interpreter, (self.graph, self.constants, self.inputs, self.outputs)
+        return Interpreter, (self.graph, self.constants, self.inputs, self.outputs, self.own_names)
 
     def __deepcopy__(self, memo: object) -> "Interpreter":
         return self  # it keeps no state

@@ -1,0 +1,105 @@
+"""Matching a domain's inputs to a model's by name."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+from pwsurrogate.base.errors import DomainError
+from pwsurrogate.core.signature import TensorSpec
+
+# For each of the model's flattened inputs the index of the domain's input. None: the same order.
+Order = tuple[int, ...] | None
+
+OWN_NAMES = "pwsurrogate.inputs"  # where our ONNX and .pt2 exports list their inputs, as JSON
+
+
+@dataclass(frozen=True)
+class Naming:
+    """What a model calls its inputs: each name covers `size` consecutive values."""
+
+    names: tuple[str, ...]
+    sizes: tuple[int, ...]
+
+    @classmethod
+    def of_tensors(cls, specs: Iterable[TensorSpec]) -> "Naming":
+        specs = tuple(specs)
+        return cls(tuple(spec.name for spec in specs), tuple(spec.size for spec in specs))
+
+    @classmethod
+    def of_values(cls, names: Iterable[object]) -> "Naming":
+        texts = tuple(map(str, names))
+        return cls(texts, (1,) * len(texts))
+
+    @property
+    def labels(self) -> list[str]:
+        """One for each value, as for outputs: "flow", "state[0]", "state[1]"."""
+        return [
+            name if size == 1 else f"{name}[{k}]"
+            for name, size in zip(self.names, self.sizes, strict=True)
+            for k in range(size)
+        ]
+
+
+def own_naming(names: object, n_inputs: int) -> tuple[Naming, ...]:
+    """The names that one of our exports carries, unless they are the stand-ins x0, x1, ..."""
+    if not isinstance(names, list | tuple) or len(names) != n_inputs:
+        return ()
+    is_default = set(map(str, names)) == {f"x{k}" for k in range(n_inputs)}
+    return () if is_default else (Naming.of_values(names),)
+
+
+def match_names(namings: Sequence[Naming], given: Sequence[str] | None, model: str) -> Order:
+    """By name where the domain's names, `given`, are those of one naming; else by position.
+
+    A domain that shares only some names with the model must have those in the model's places.
+    """
+    if given is None:
+        return None
+    for naming in namings:
+        for spelling in (str, _as_identifier, _without_case):
+            if (order := _permutation(naming.labels, given, spelling)) is not None:
+                return None if order == tuple(range(len(order))) else order
+    for naming in namings:
+        _check_places(naming, given, model)
+    return None
+
+
+def _as_identifier(name: str) -> str:
+    """skl2onnx writes "flow rate" as "flow_rate", and TensorFlow "flow" as "flow:0"."""
+    return re.sub(r"[^\w\[\]]", "_", re.sub(r":0(?=\[|$)", "", name.strip())).strip("_")
+
+
+def _without_case(name: str) -> str:
+    """torch.export writes the argument "T" as "t"."""
+    return _as_identifier(name).casefold()
+
+
+def _permutation(
+    labels: Sequence[str], given: Sequence[str], spelling: Callable[[str], str]
+) -> tuple[int, ...] | None:
+    places = {spelling(name): k for k, name in enumerate(given)}
+    wanted = [spelling(label) for label in labels]
+    if len(places) != len(given) or sorted(wanted) != sorted(places):
+        return None
+    return tuple(places[label] for label in wanted)
+
+
+def _check_places(naming: Naming, given: Sequence[str], model: str) -> None:
+    start = 0
+    for name, size in zip(naming.names, naming.sizes, strict=True):
+        places = [k for k, other in enumerate(given) if other == name] or [
+            k
+            for k, other in enumerate(given)
+            if other not in naming.names and _as_identifier(other) == _as_identifier(name) != ""
+        ]
+        if places and not any(start <= k < start + size for k in places):
+            raise DomainError(
+                f"the domain has {given[places[0]]!r} as input {places[0] + 1}, but {model} takes "
+                f"{name!r} as input {start + 1}; give the domain the model's names "
+                f"({_listed(naming.labels)}) in any order, or list its inputs in that order"
+            )
+        start += size
+
+
+def _listed(labels: Sequence[str], most: int = 12) -> str:
+    return ", ".join(labels[:most]) + (", ..." if len(labels) > most else "")
