@@ -8,7 +8,7 @@ from pwsurrogate.base.arrays import Floats
 from pwsurrogate.base.errors import DomainError
 from pwsurrogate.core.box import Box, DomainLike, as_box
 from pwsurrogate.core.piecewise import Piecewise
-from pwsurrogate.optimum.leaf_cells import cells_within
+from pwsurrogate.optimum.leaf_cells import cells_within, sub_domain
 from pwsurrogate.optimum.leaf_search import extremes
 
 GAP = 1e-6  # of each output's variation over the box
@@ -22,7 +22,9 @@ def output_bounds(surrogate: Piecewise, box: DomainLike | None = None) -> tuple[
     """
     domain = surrogate.domain
     corners = np.array([domain.low, domain.high]) if box is None else _corners(box, domain)
-    cells = cells_within(surrogate.tree, *domain.to_unit(corners))
+    cells = cells_within(surrogate.tree, *sub_domain(surrogate.chart, *corners))
+    if not len(cells):
+        raise DomainError("the box has no point in common with the surrogate's region; widen it")
     return extremes(surrogate.tree, cells, gap=GAP, work=WORK)
 
 

@@ -1,4 +1,4 @@
-"""The closed cells of a tree within a sub-box, as stacked arrays, in any dimension."""
+"""The closed cells of a tree within a sub-box and walls, as stacked arrays, in any dimension."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,10 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from pwsurrogate.base.arrays import Bools, Floats, Ints
+from pwsurrogate.core.chart import Chart
 from pwsurrogate.core.tree import Tree
 from pwsurrogate.solvers.small_lp import EPS, lower_bounds
 
 STACK_VALUES = 2**22  # entries of rows that are copied at once
+
+Walls = tuple[Floats, Floats]  # (rows, limits) that leave the u with rows @ u <= limits
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,14 +20,15 @@ class LeafCells:
     """Cell k holds the u with `low <= u <= high` and `rows[k] @ u <= limits[k]`.
 
     Each is widened by the rounding of a descent, so it holds every point sent to `leaves[k]`.
+    In a smooth tree it holds every point that this leaf has a share in.
     """
 
     low: Floats  # (dimension,)
     high: Floats
     leaves: Ints  # (cells,)
-    rows: Floats  # (cells, depth, dimension), of 1-norm 1; zero below a shallow leaf
-    limits: Floats  # (cells, depth)
-    steps: Ints  # (cells, depth) 2 * cut + side of each row; -1 below a shallow leaf
+    rows: Floats  # (cells, depth + walls, dimension), of 1-norm 1; zero below a shallow leaf
+    limits: Floats  # (cells, depth + walls)
+    steps: Ints  # (cells, depth + walls) 2 * cut + side of each row; -1 where it is no cut
 
     def __len__(self) -> int:
         return len(self.leaves)
@@ -68,16 +72,31 @@ class LeafCells:
         return low, np.clip(-high, low, self.high)
 
 
-def cells_within(tree: Tree, low: Floats, high: Floats) -> LeafCells:
-    """The cells that meet a box of unit coordinates."""
-    norms = np.abs(tree.normals).sum(axis=1)
-    normals = tree.normals / np.where(norms > 0, norms, 1)[:, None]
-    with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
-        # A cut beyond the unit box is as good as one just beyond. A zero normal ties to the left.
-        offsets = np.clip(np.nan_to_num(tree.offsets / norms, nan=2.0), -2, 2)
-    rounding = 4 * (tree.dimension + 4) * EPS
-    heights, spread = normals @ (low + high) / 2 - offsets, np.abs(normals) @ (high - low) / 2
-    reached = np.column_stack([heights, -heights]) <= (spread + rounding)[:, None]
+def sub_domain(chart: Chart, low: Floats, high: Floats) -> tuple[Floats, Floats, Walls]:
+    """The part of a domain with `low <= x <= high`, as the arguments of `cells_within`."""
+    first, last = chart.box.to_unit(np.array([low, high]))
+    rounding = 8 * (len(first) + 4) * EPS
+    if chart.basis is None or chart.origin is None or chart.inverse is None:
+        return first, last, (chart.walls, chart.limits + rounding)
+    # In a turned chart the sub-box's faces are walls too, and `to_unit` may round by more.
+    rounding *= 1 + np.abs(chart.inverse).sum(axis=1).max(initial=0)
+    above, below = high < chart.box.high, low > chart.box.low
+    above, below = above[chart.box.free], below[chart.box.free]
+    rows = np.vstack([chart.walls, chart.basis[above], -chart.basis[below]])
+    limits = np.r_[chart.limits, (last - chart.origin)[above], (chart.origin - first)[below]]
+    limits += rounding * (1 + np.abs(rows).sum(axis=1))
+    reach = np.full(chart.dimension, 1 + rounding)
+    return -reach, reach, (rows, limits)
+
+
+def cells_within(tree: Tree, low: Floats, high: Floats, walls: Walls | None = None) -> LeafCells:
+    """The cells that meet a box of unit coordinates within the walls. There may be none."""
+    strips = 0.0 if tree.widths is None else tree.widths * (1 + 4 * EPS)
+    sides = np.stack([tree.normals, -tree.normals], axis=1).reshape(2 * tree.n_cuts, len(low))
+    sides, ends = _scaled(sides, np.c_[strips + tree.offsets, strips - tree.offsets].ravel())
+    reached = (sides @ (low + high) / 2 - np.abs(sides) @ (high - low) / 2 <= ends).reshape(-1, 2)
+    if tree.widths is None:  # a zero normal ties to the left
+        reached[:, 1] &= tree.normals.any(axis=1) | (tree.offsets < 0)
 
     # The steps of all paths go down together, one level at a time.
     nodes, paths = np.array([tree.root]), np.empty((1, 0), np.int64)
@@ -92,8 +111,21 @@ def cells_within(tree: Tree, low: Floats, high: Floats) -> LeafCells:
     leaves = np.concatenate([leaves for leaves, _ in ended])
     steps = np.vstack([np.hstack([p, np.full((len(p), depth - p.shape[1]), -1)]) for _, p in ended])
 
-    signs = np.where(steps < 0, 0, 1 - 2 * (steps % 2))
-    rows = signs[:, :, None] * normals[steps // 2]
-    limits = np.where(steps < 0, 1.0, signs * offsets[steps // 2] + rounding)
+    # The walls follow the cuts' sides, and last comes a row that always holds.
+    wall_rows, wall_limits = _scaled(*(walls or (sides[:0], ends[:0])))
+    at_walls = np.tile(len(ends) + np.arange(len(wall_limits)), (len(steps), 1))
+    places = np.hstack([steps, at_walls])
+    rows = np.vstack([sides, wall_rows, np.zeros((1, len(low)))])[places]
+    limits = np.r_[ends, wall_limits, 1.0][places]
+    steps = np.hstack([steps, np.full_like(at_walls, -1)])
     cells = LeafCells(low, high, leaves, rows, limits, steps).select(np.argsort(leaves))
     return cells.select(np.isfinite(cells.lowest(np.ones((1, tree.dimension)))[:, 0]))
+
+
+def _scaled(rows: Floats, limits: Floats) -> Walls:
+    """With rows of 1-norm 1, and with room for the rounding of this and of a descent."""
+    norms = np.abs(rows).sum(axis=1)
+    with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+        # A plane beyond the unit box is as good as one just beyond.
+        limits = np.clip(np.nan_to_num(limits / norms, nan=2.0), -2, 2)
+    return rows / np.where(norms > 0, norms, 1)[:, None], limits + 4 * (rows.shape[1] + 4) * EPS

@@ -7,7 +7,15 @@ import pytest
 import pwsurrogate as pws
 from pwsurrogate.core.polytope import Polytope, cell_vertices
 from pwsurrogate.optimum import bounds
-from tests.factories import random_points, random_surrogate, random_tree, surrogate_of
+from tests.factories import (
+    random_points,
+    random_surrogate,
+    random_tree,
+    region_points,
+    region_surrogate,
+    regions,
+    surrogate_of,
+)
 
 
 def sub_box(domain, seed):
@@ -51,6 +59,22 @@ def test_polynomials_are_bounded_tightly(degree):
     assert np.ravel(s.bounds([(-2, 2.5)])) == pytest.approx(
         [y.min(), y.max()], abs=2e-3 * np.ptp(y)
     )
+
+
+@pytest.mark.parametrize("region", regions().values(), ids=regions())
+def test_only_the_region_counts(region):
+    s, x = region_surrogate(region, leaves=5, degree=2), region_points(region, 30_000)
+    narrow = np.column_stack([np.quantile(x, 0.1, axis=0), np.quantile(x, 0.8, axis=0)])
+    for box in (np.array(list(region.box)), narrow):
+        y = s.tree.evaluate(s.chart.to_unit(x[((x >= box[:, 0]) & (x <= box[:, 1])).all(axis=1)]))
+        (low,), (high,) = s.bounds(box)
+        assert y.min() - 0.06 * np.ptp(y) < low <= y.min()
+        assert y.max() <= high < y.max() + 0.06 * np.ptp(y)
+
+
+def test_a_box_outside_the_region_is_refused():
+    with pytest.raises(pws.DomainError, match="no point in common"):
+        region_surrogate(regions()["corner"]).bounds([(1.9, 2), (0.9, 1)])
 
 
 def test_rounding_is_included_at_single_points():
