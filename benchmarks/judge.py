@@ -7,17 +7,46 @@ import numpy as np
 import onnx
 import onnxruntime
 from onnx.reference import ReferenceEvaluator
+from scipy.optimize import linprog
 
 from benchmarks.harness import Network
 
 onnxruntime.set_default_logger_severity(4)
 
+MOST_CORNER_INPUTS = 16
+WALKERS, BURN_IN = 5000, 600
+
 
 def judging_points(network: Network, n: int, seed: int = 12345) -> np.ndarray:
-    """`n` uniform points, then the box's corners."""
+    """`n` uniform points, then the box's corners where they are few; or `n` of its region."""
     low, high = np.array(network.box, float).T
-    corners = list(itertools.product(*(sorted(set(pair)) for pair in network.box)))
+    if network.A is not None:
+        return _walk(network, n, np.random.default_rng(seed))
+    ends = [sorted(set(pair)) for pair in network.box]
+    few = sum(len(pair) - 1 for pair in ends) <= MOST_CORNER_INPUTS
+    corners = np.reshape(list(itertools.product(*ends)) if few else [], (-1, len(low)))
     return np.vstack([np.random.default_rng(seed).uniform(low, high, (n, len(low))), corners])
+
+
+def _walk(network: Network, n: int, rng: np.random.Generator) -> np.ndarray:
+    """A hit-and-run walk of its own, so that the judge shares no code with the product.
+
+    Its directions join two walkers, and so follow a thin region.
+    """
+    low, high = np.array(network.box, float).T
+    rows = np.vstack([network.A, np.eye(len(low)), -np.eye(len(low))])
+    limits = np.r_[network.b, high, -low]
+    ball = np.c_[rows, np.linalg.norm(rows, axis=1)]
+    centre = linprog(np.r_[0 * low, -1], ball, limits, bounds=(None, None)).x
+    x = centre[:-1] + centre[-1] / len(low) * rng.uniform(-1, 1, (WALKERS, len(low)))
+    kept = []
+    for step in range(BURN_IN + 2 * -(-n // WALKERS)):
+        way = rng.permutation(x) - rng.permutation(x) + 1e-9 * rng.normal(size=x.shape)
+        pace = (way @ rows.T) / (limits - x @ rows.T)
+        x = x + way * rng.uniform(1 / pace.min(axis=1), 1 / pace.max(axis=1))[:, None]
+        if step >= BURN_IN and step % 2:
+            kept.append(x)
+    return np.vstack(kept)[:n]
 
 
 class Caller:

@@ -74,9 +74,9 @@ class Surrogate(Piecewise):
     @cached_property
     def region(self) -> "Region | None":
         """The part of `domain` on which the surrogate holds; None where that is the whole box."""
-        from pwsurrogate.domains.region import Region
+        from pwsurrogate.domains.region import region_of
 
-        return None if self.region_chart is None else Region.of_chart(self.region_chart)
+        return None if self.region_chart is None else region_of(self.region_chart)
 
     def with_certificate(self, certificate: Certificate) -> "Surrogate":
         """A copy that carries the result of `certify`, and saves it in its file."""

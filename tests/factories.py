@@ -52,6 +52,7 @@ def surrogate_of(tree, domain, max_error=0.0, **records):
     """Wrap a tree, with a made-up report."""
     zeros = np.zeros(tree.n_outputs)
     report = Report(zeros + max_error, zeros, zeros + 1, zeros, True, "search")
+    records.setdefault("by_name", True)
     names = tuple(f"y{o}" for o in range(tree.n_outputs))
     return Surrogate(tree, as_box(domain), report, records.pop("output_names", names), **records)
 

@@ -1,17 +1,27 @@
 """How every numba kernel is compiled."""
 
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event, sigutils
+
+from pwsurrogate.base import clock
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+# Set in a process that compiles beside others. It caches only the kernels that it is given, since
+# numba's index of a kernel's variants is not safe from two writers.
+SIDE_BY_SIDE = "PWSURROGATE_COMPILES_SIDE_BY_SIDE"
+
+_flags: dict[Callable[..., Any], dict[str, Any]] = {}
+
 
 def _compile(function: F, **flags: Any) -> F:
-    flags.update(nogil=True, error_model="numpy")
+    _flags[function] = flags = flags | {"nogil": True, "error_model": "numpy"}
     try:
-        return cast(F, numba.njit(cache=True, **flags)(function))
+        return cast(F, numba.njit(cache=SIDE_BY_SIDE not in os.environ, **flags)(function))
     except RuntimeError:
         # Neither the install folder nor the user's cache folder can be written to.
         return cast(F, numba.njit(**flags)(function))
@@ -29,3 +39,38 @@ def fast_kernel(function: F) -> F:
     depending on what came from the cache, and the same seed would give different trees.
     """
     return _compile(function, fastmath={"reassoc", "contract", "nsz", "arcp"}, forceinline=True)
+
+
+def argument_types(signature: str) -> tuple[Any, ...]:
+    """As a call gives them. The cache would keep the text itself under a key of its own."""
+    return tuple(sigutils.normalize_signature(signature)[0])
+
+
+def compile_to_cache(compiled: Any, signatures: list[str]) -> None:
+    """Put these variants of a kernel into the cache on disk."""
+    fresh = numba.njit(cache=True, **_flags[compiled.py_func])(compiled.py_func)
+    for signature in signatures:
+        fresh.compile(argument_types(signature))
+
+
+def is_ours(compilation: event.Event) -> bool:
+    """A user's model may be compiled by numba too, and that time is the model's."""
+    module = compilation.data["dispatcher"].py_func.__module__
+    return str(module).startswith("pwsurrogate.")
+
+
+class _StopsTheClock(event.Listener):
+    def on_start(self, event: event.Event) -> None:
+        if is_ours(event):
+            try:
+                clock.pause()
+            except BaseException:  # from a progress display; numba then never reports an end
+                clock.resume()
+                raise
+
+    def on_end(self, event: event.Event) -> None:
+        if is_ours(event):
+            clock.resume()
+
+
+event.register("numba:compile", _StopsTheClock())

@@ -31,6 +31,7 @@ COMMANDS: dict[str, Callable[..., Outcome]] = {
     "certify": proving.certify,
     "verify": proving.verify,
     "demo": demo.demo,
+    "warm-up": building.warm_up,
 }
 for _name, _function in COMMANDS.items():
     app.command(_name)(as_command(_function))

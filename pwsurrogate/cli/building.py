@@ -1,4 +1,4 @@
-"""The commands that make a surrogate: `compile` and `fit`."""
+"""The commands that make a surrogate, `compile` and `fit`, and `warm-up`, which prepares them."""
 
 import re
 import time
@@ -16,7 +16,9 @@ from pwsurrogate.cli.flags import (
     Model,
     ModelFlags,
     RunFlags,
+    ShowProgress,
     TableFlags,
+    Threads,
     argument,
     given,
     option,
@@ -29,8 +31,17 @@ if TYPE_CHECKING:
 
 _DOMAIN = (
     "low:high for each input, as in -3:3,0:1 or speed=0:30,mass=5; or a .json or .vnnlib file; or "
-    "a .csv or .npy table, for the range of its columns."
+    "a .csv or .npy table, for the range of its columns. "
+    "A .json file may add a region's A, b, A_eq and b_eq."
 )
+Around = Annotated[
+    float | None,
+    option(
+        "MARGIN",
+        "Take a tight region around the table's rows in place of their box, with a margin such as "
+        "0.05 of their extent.",
+    ),
+]
 Output = Annotated[
     list[Path] | None,
     option("FILE", "Write a .pws, .onnx, .py, .c or .pt2 file. May be repeated.", "--output", "-o"),
@@ -42,6 +53,7 @@ def compile_model(
     domain: Annotated[str, option("BOX", _DOMAIN)],
     output: Output = None,
     inputs: Inputs = None,
+    around: Around = None,
     outputs: Annotated[
         list[str] | None,
         option(
@@ -62,22 +74,35 @@ def compile_model(
     exports: ExportFlags,
     tables: TableFlags,
 ) -> Outcome:
-    """Compile a network over a box of inputs.
+    """Compile a network over a box or a region of inputs.
 
     Ctrl-C stops the run and writes the best surrogate so far.
     """
-    from pwsurrogate.domains.reading import read_domain
+    from pwsurrogate.domains.region import box_of
 
     start = time.monotonic()
     options = fitting.options() | loading.options()
     destinations = Destinations(output or [], exports)
     destinations.check(model, domain, samples, loading.weights)
-    box = read_domain(domain, inputs, tables.dialect())
-    options |= given(outputs=_kept(outputs), samples=_design(samples, box, tables.dialect()))
+    region = _domain(domain, inputs, tables.dialect(), around)
+    design = _design(samples, box_of(region), tables.dialect())
+    options |= given(outputs=_kept(outputs), samples=design)
     with run.options() as running:
-        s = pws.compile(model, box, certify=certify, **options, **running)
+        s = pws.compile(model, region, certify=certify, **options, **running)
         destinations.write_or_rescue(s)
     return built(s, destinations.paths, time.monotonic() - start)
+
+
+def _domain(
+    text: str, inputs: list[str] | None, dialect: "Dialect", around: float | None
+) -> "pws.Box | pws.Region":
+    from pwsurrogate.domains.reading import read_domain, read_region_around
+
+    if around is None:
+        return read_domain(text, inputs, dialect)
+    if not Path(text).is_file() or Path(text).suffix.lower() in (".json", ".vnnlib"):
+        raise pws.InputError(f"--around needs a table of inputs as the --domain, not {text!r}")
+    return read_region_around(text, inputs, dialect, around)
 
 
 def _kept(outputs: list[str] | None) -> list[Any] | None:
@@ -112,6 +137,7 @@ def fit_table(
     ],
     output: Output = None,
     inputs: Inputs = None,
+    around: Around = None,
     domain: Annotated[str | None, option("BOX", f"{_DOMAIN} Default: the data's range.")] = None,
     *,
     fitting: FitFlags,
@@ -123,16 +149,41 @@ def fit_table(
 
     The inputs are all other columns of numbers, unless --inputs or a domain names them.
     """
-    from pwsurrogate.domains.reading import read_domain
+    from pwsurrogate.domains.region import box_of, region_around
     from pwsurrogate.readers.tables import read_table
 
     start = time.monotonic()
     options = fitting.options()
     destinations = Destinations(output or [], exports)
     destinations.check(data, domain)
-    box = None if domain is None else read_domain(domain, dialect=tables.dialect())
+    region = None if domain is None else _domain(domain, None, tables.dialect(), around)
+    box = None if region is None else box_of(region)
     table = read_table(data, target, inputs, tables.dialect(), box)
+    if region is None and around is not None:
+        region = region_around(table.x, table.input_names, around)
     with run.options() as running:
-        s = pws.fit(table, None, box, **options, **running)
+        s = pws.fit(table, None, region, **options, **running)
         destinations.write_or_rescue(s)
     return built(s, destinations.paths, time.monotonic() - start)
+
+
+def warm_up(threads: Threads = None, progress: ShowProgress = None) -> Outcome:
+    """Compile the kernels now, so that no later run waits for them.
+
+    Run it when you build an image. They are cached beside the package, or in NUMBA_CACHE_DIR, and
+    serve processors with the same instruction set.
+    """
+    from pwsurrogate.parallel.job import Job, available_cores
+    from pwsurrogate.parallel.progress import progress_bar
+    from pwsurrogate.pipeline import warm_up
+
+    if threads is not None and threads < 1:
+        raise pws.InputError(f"threads must be a whole number from 1 up, not {threads}")
+    start = time.monotonic()
+    with (
+        progress_bar(progress) as show,
+        Job(threads=threads or available_cores(), progress=show).running() as job,
+    ):
+        warm_up.warm_up(job)
+    seconds = time.monotonic() - start
+    return Outcome(f"The kernels are ready. Took {seconds:.1f} s.", {"seconds": seconds})

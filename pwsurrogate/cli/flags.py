@@ -208,3 +208,13 @@ class ExportFlags:
     name: Annotated[
         str | None, option("NAME", "A .c file's function. Default: predict.", "--name")
     ] = None
+    batch: Annotated[int | None, option("1", "Tune an .onnx or .pt2 file for one point.")] = None
+    derivatives: Annotated[
+        int | None, option("0|1|2", "Add a .c file's Jacobian (1), and its Hessian (2).")
+    ] = None
+    compact: Annotated[
+        bool | None, typer.Option("--compact", help="A .c file with the smallest tables.")
+    ] = None
+    header: Annotated[
+        bool | None, typer.Option("--header", help="Write a .h file beside a .c file.")
+    ] = None

@@ -11,10 +11,12 @@ from pwsurrogate.base.errors import FileError, InputError
 from pwsurrogate.base.files import PathLike
 from pwsurrogate.base.printing import printable
 from pwsurrogate.cli.command import Exit, Outcome, plain
-from pwsurrogate.cli.flags import ExportFlags
+from pwsurrogate.cli.flags import ExportFlags, given
 
 if TYPE_CHECKING:
     from pwsurrogate.surrogate import Surrogate
+
+_CONDITIONS = ("A", "b", "A_eq", "b_eq")
 
 
 def check_output(path: Path, suffixes: Sequence[str], sources: Iterable[PathLike | None]) -> None:
@@ -46,7 +48,8 @@ class Destinations:
 
         taken = {p: TARGETS.get(p.suffix.lower(), ((),))[-1] for p in self.paths}
         others = {name for names in taken.values() for name in names} - set(taken[path])
-        return {name: value for name, value in asdict(self.flags).items() if name not in others}
+        flags = given(**asdict(self.flags))
+        return {name: value for name, value in flags.items() if name not in others}
 
     def check(self, *sources: PathLike | None) -> None:
         from pwsurrogate.export.targets import check_target
@@ -82,12 +85,13 @@ def describe(s: "Surrogate") -> dict[str, Any]:
     report = plain(s.report)
     del report["leaf_errors"]
     verdict = judge(s).kind
-    shape = ("n_inputs", "n_outputs", "n_leaves", "depth", "degree", "n_parameters")
+    shape = ("n_inputs", "n_outputs", "n_leaves", "depth", "degree", "n_parameters", "smooth")
     return {
         "met": verdict != "missed",
         "verdict": verdict,
         **{name: getattr(s, name) for name in shape},
         "domain": {"low": s.domain.low, "high": s.domain.high, "names": s.domain.names},
+        "region": None if s.chart.is_box else {k: getattr(s.chart, k) for k in _CONDITIONS},
         "output_names": s.output_names,
         "report": report,
         "certificate": s.certificate,
@@ -95,7 +99,6 @@ def describe(s: "Surrogate") -> dict[str, Any]:
 
 
 def written(paths: Sequence[Path]) -> str:
-
     if not paths:
         return "Nothing was written; -o names a file."
     return "Wrote " + ", ".join(printable(str(path)) for path in paths)

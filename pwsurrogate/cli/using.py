@@ -89,7 +89,7 @@ def report(
     loading: ModelFlags,
 ) -> Outcome:
     """Write a self-contained HTML page about a surrogate."""
-    from pwsurrogate.models.loading import open_source
+    from pwsurrogate.models.loading import source_behind
     from pwsurrogate.reporting.page import write_page
 
     s = pws.load(surrogate)
@@ -97,6 +97,6 @@ def report(
     check_output(output, (".html", ".htm"), [surrogate, model])
     source = None
     if model is not None:
-        source = open_source(model, s.domain, outputs=s.kept_outputs, **loading.options())
+        source = source_behind(s, model, **loading.options())
     write_page(s, output, source)
     return Outcome(written([output]), describe(s) | {"files": [output]})

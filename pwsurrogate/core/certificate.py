@@ -31,6 +31,8 @@ class Certificate(FrozenArrays):
     rtol_share : (outputs,) ndarray or None
         Proven, for a surrogate with `rtol`: an upper bound of the error over
         `rtol * abs(network) + atol`. At most 1 proves that tolerance.
+    rtol_share_lower : (outputs,) ndarray or None
+        The largest such share that the model showed. Above 1 refutes that tolerance.
     """
 
     upper: Floats
@@ -43,6 +45,8 @@ class Certificate(FrozenArrays):
     n_boxes: int
     leaf_upper: Floats | None = None
     rtol_share: Floats | None = None
+    rtol_share_lower: Floats | None = None
 
     def __post_init__(self) -> None:
-        self._freeze("upper", "lower", "witness", "runtime_error", "leaf_upper", "rtol_share")
+        self._freeze("upper", "lower", "witness", "runtime_error")
+        self._freeze("leaf_upper", "rtol_share", "rtol_share_lower")

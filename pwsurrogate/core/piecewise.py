@@ -26,6 +26,7 @@ class Piecewise(FrozenArrays):
     signature: Signature | None = None
     certificate: Certificate | None = None
     region_chart: Chart | None = None  # where the domain is only a part of its box
+    by_name: bool = False  # False from release 0.1, which passed a model its inputs by position
 
     def __post_init__(self) -> None:
         if list(self.chart.box) != list(self.domain):

@@ -75,7 +75,7 @@ class Report(FrozenArrays):
     network_parameters : int or None
         The weights of the network; None for a callable or for data.
     slower : bool
-        Whether the surrogate took longer than its model on a batch, when both were timed.
+        Whether a point can cost the surrogate more multiply-adds than the network has weights.
     """
 
     max_error: Floats

@@ -36,3 +36,5 @@ class Signature:
     # Where names put the surrogate's inputs in another order: entry k of the joined input tensors
     # is the surrogate's input order[k].
     order: tuple[int, ...] | None = None
+    # How the source returns more, or in another form, than these tensors: one clause each.
+    differences: tuple[str, ...] = ()

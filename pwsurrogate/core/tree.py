@@ -128,6 +128,11 @@ class Tree(FrozenArrays):
         terms = sum(n_terms(self.dimension, degree) for degree in self.degrees.tolist())
         return terms * self.n_outputs + self.n_cuts * (self.dimension + 1 + self.smooth)
 
+    @property
+    def multiply_adds(self) -> int:
+        """For one point on the longest path, into one leaf of the highest degree."""
+        return self.depth * self.dimension + self.coefficients[0].size
+
     def digest(self) -> str:
         """SHA-256 of all the arrays."""
         state = hashlib.sha256()

@@ -12,7 +12,7 @@ import numpy as np
 from pwsurrogate.base.errors import DomainError
 from pwsurrogate.base.files import PathLike
 from pwsurrogate.core.box import Box, DomainLike, as_box
-from pwsurrogate.domains.region import Region
+from pwsurrogate.domains.region import Region, box_of, region_around
 from pwsurrogate.readers import numerals
 from pwsurrogate.readers.csv_file import Dialect
 from pwsurrogate.readers.decoding import read_text
@@ -20,6 +20,7 @@ from pwsurrogate.readers.sheet import Sheet, find_names, fold, in_natural_order,
 from pwsurrogate.readers.tables import read_sheet
 
 BOUND_NAMES = (("low", "high"), ("lower", "upper"), ("min", "max"), ("lb", "ub"))
+CONDITION_NAMES = (("a", "a_ub"), ("b", "b_ub"), ("a_eq", "aeq"), ("b_eq", "beq"))
 
 _FILE_NAME = re.compile(r".*\.[a-z][a-z0-9]*|[^:=]*[/\\][^:]*", re.IGNORECASE | re.DOTALL)
 _EXPONENT = re.compile(r".*[0-9]\.[ed][0-9]+", re.IGNORECASE | re.DOTALL)
@@ -30,24 +31,23 @@ def read_domain(
     domain: DomainLike | Region | PathLike,
     inputs: Sequence[str] | None = None,
     dialect: Dialect | None = None,
-) -> Any:
-    """A box from what `as_box` takes, a pandas frame, text like "-3:3,0:1", or a file.
+) -> Box | Region:
+    """A domain from what `as_box` takes, a Region, a frame, text like "-3:3,0:1", or a file.
 
-    A JSON file lists bounds, a VNN-LIB file gives the box around its inputs, and a table gives the
-    range of its columns. `inputs` picks named inputs and sets their order.
+    A JSON file lists bounds and perhaps a region's conditions, a VNN-LIB file gives the box
+    around its inputs, and a table gives the range of its columns.
+    `inputs` picks named inputs and sets their order.
     """
-    if isinstance(domain, Region):
-        return domain
+    box: Box | Region
     if hasattr(domain, "iloc"):
         return _from_sheet(sheet_of(domain, "the domain"), inputs)
     if not isinstance(domain, str | os.PathLike):
-        box = as_box(domain)
+        box = domain if isinstance(domain, Region) else as_box(domain)
     elif isinstance(domain, str) and not _names_file(domain):
         box = parse_domain(domain)
     elif (suffix := Path(domain).suffix.lower()) == ".json":
         box = _from_json(read_text(domain, dialect.encoding if dialect else None), str(domain))
-        # Programs that sort keys put x10 before x2.
-        box = _picked(box, in_natural_order(list(range(len(box))), box.labels))
+        box = _picked(box, _natural_order(box_of(box)))
     elif suffix == ".vnnlib":
         from pwsurrogate.readers.vnnlib import read_property
 
@@ -56,11 +56,35 @@ def read_domain(
         return _from_sheet(read_sheet(domain, dialect, inputs or ()), inputs)
     if inputs is None:
         return box
-    return _picked(box, find_names(inputs, box.labels, "the domain", "input"))
+    return _picked(box, find_names(inputs, box_of(box).labels, "the domain", "input"))
 
 
-def _picked(box: Box, order: list[int]) -> Box:
-    return Box(box.low[order], box.high[order], box.names and tuple(box.names[j] for j in order))
+def read_region_around(
+    path: PathLike, inputs: Sequence[str] | None, dialect: Dialect | None, margin: float
+) -> Region:
+    """`Region.around` the rows of a table, of which `inputs` picks and orders the columns."""
+    sheet = read_sheet(path, dialect, inputs or ())
+    columns = sheet.data_columns() if inputs is None else sheet.find(inputs)
+    return region_around(sheet.numbers(columns), sheet.names(columns), margin)
+
+
+def _natural_order(box: Box) -> list[int]:
+    """Programs that sort keys put x10 before x2."""
+    return in_natural_order(list(range(len(box))), box.labels)
+
+
+def _picked(domain: Box | Region, order: list[int]) -> Box | Region:
+    whole = box_of(domain)
+    names = whole.names and tuple(whole.names[j] for j in order)
+    box = Box(whole.low[order], whole.high[order], names)
+    if not isinstance(domain, Region):
+        return box
+    for j in np.flatnonzero(np.vstack([domain.A, domain.A_eq]).any(axis=0)):
+        if j not in order:
+            raise DomainError(
+                f"the region has a condition on {whole.labels[j]!r}, which the chosen inputs lack"
+            )
+    return Region(box, domain.A[:, order], domain.b, A_eq=domain.A_eq[:, order], b_eq=domain.b_eq)
 
 
 def _names_file(text: str) -> bool:
@@ -68,7 +92,7 @@ def _names_file(text: str) -> bool:
     return "\0" not in text and (os.path.isfile(text) or bool(looks_like_one))
 
 
-def parse_domain(text: str) -> Box:
+def parse_domain(text: str) -> Box | Region:
     """Read "-3:3,0:1" or "speed=0:30,angle=-1:1,mass=5", or JSON. One number fixes an input."""
     if re.match(r"\s*(\[\s*[\[{]|\{\s*\")", text):
         return _from_json(text, "the domain")
@@ -110,7 +134,7 @@ def _from_sheet(sheet: Sheet, inputs: Sequence[str] | None) -> Box:
     return Box(points.min(axis=0), points.max(axis=0), sheet.names(columns))
 
 
-def _from_json(text: str, origin: str) -> Box:
+def _from_json(text: str, origin: str) -> Box | Region:
     def distinct(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         if len(entries := dict(pairs)) < len(pairs):
             raise DomainError("a key stands twice in one object")
@@ -118,7 +142,7 @@ def _from_json(text: str, origin: str) -> Box:
 
     try:
         # As floats, so that an integer of a thousand digits is merely not finite.
-        return _box_of(json.loads(text, object_pairs_hook=distinct, parse_int=float))
+        return _domain_of(json.loads(text, object_pairs_hook=distinct, parse_int=float))
     except json.JSONDecodeError as error:
         raise DomainError(
             f"{origin} is not valid JSON at line {error.lineno}, column {error.colno} "
@@ -130,11 +154,31 @@ def _from_json(text: str, origin: str) -> Box:
         raise DomainError(f"{origin}: {error}") from error
 
 
-def _box_of(content: Any) -> Box:
+def _domain_of(content: Any) -> Box | Region:
+    box = _bounds_of(content)
+    if not isinstance(content, dict) or box.names == tuple(content):  # its keys are the inputs
+        return box
+    nested = content["region"] if isinstance(content.get("region"), dict) else {}  # as in info's
+    stated = {fold(key): value for key, value in (content | nested).items() if value is not None}
+    A, b, A_eq, b_eq = (
+        next((stated[key] for key in keys if key in stated), None) for keys in CONDITION_NAMES
+    )
+    if all(part is None for part in (A, b, A_eq, b_eq)):
+        return box
+    rows = [row for rows in (A, A_eq) if isinstance(rows, list) for row in rows]
+    if _natural_order(box) != list(range(len(box))) and not all(isinstance(r, dict) for r in rows):
+        raise DomainError(
+            "the inputs are not in the order of their numbers, so that of the columns of A is "
+            'unclear; write each row by name, as in {"x1": 1, "x10": -1}'
+        )
+    return Region(box, A, b, A_eq=A_eq, b_eq=b_eq)
+
+
+def _bounds_of(content: Any) -> Box:
     if isinstance(content, dict):
         for key in ("domain", "box", "bounds", "inputs"):
             if _holds_intervals(content.get(key)):
-                return _box_of(content[key])
+                return _bounds_of(content[key])
         keys = _bound_keys(content)
         if keys and all(isinstance(content[key], list) for key in keys):
             low, high = ([_number(bound, key) for bound in content[key]] for key in keys)

@@ -17,6 +17,8 @@ from pwsurrogate.domains.charting import chart_region, refuse_if_empty
 from pwsurrogate.domains.enclosing import enclose, table_points
 from pwsurrogate.evaluation.points import as_points
 
+MARGIN = 0.05
+
 
 @pickled_by_name
 @dataclass(frozen=True, eq=False, init=False)
@@ -68,7 +70,7 @@ class Region:
             object.__setattr__(self, name, value)
 
     @classmethod
-    def around(cls, X: Any, *, margin: float = 0.05) -> "Region":
+    def around(cls, X: Any, *, margin: float = MARGIN) -> "Region":
         """A tight region that holds every row of an array, a frame or a table file.
 
         It follows the rows along oblique directions too, and keeps any linear equation that all
@@ -83,12 +85,7 @@ class Region:
         >>> region.contains([[0.5, 0.5], [0.9, 0.1]]).tolist()
         [True, False]
         """
-        box, A, b, A_eq, b_eq = enclose(*table_points(X), margin)
-        return cls(box, A, b, A_eq=A_eq, b_eq=b_eq)
-
-    @classmethod
-    def of_chart(cls, chart: Chart) -> "Region":
-        return cls(chart.box, chart.A, chart.b, A_eq=chart.A_eq, b_eq=chart.b_eq)
+        return region_around(*table_points(X), margin)
 
     def contains(self, x: Any) -> Bools:
         """Whether each of (n, inputs) points, or one point, lies in the region.
@@ -115,6 +112,15 @@ class Region:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return partial(Region, A_eq=self.A_eq, b_eq=self.b_eq), (self.box, self.A, self.b)
+
+
+def region_around(x: Floats, names: tuple[str, ...] | None, margin: float) -> Region:
+    box, A, b, A_eq, b_eq = enclose(x, names, margin)
+    return Region(box, A, b, A_eq=A_eq, b_eq=b_eq)
+
+
+def region_of(chart: Chart) -> Region:
+    return Region(chart.box, chart.A, chart.b, A_eq=chart.A_eq, b_eq=chart.b_eq)
 
 
 def chart_of(domain: Box | Region, *, oblique: bool = True) -> Chart:

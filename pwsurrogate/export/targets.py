@@ -3,6 +3,7 @@
 import os
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from numpy.typing import DTypeLike
 
@@ -17,10 +18,14 @@ from pwsurrogate.export.precision import float_dtype
 # Suffix: the module, its writer, and the options that the writer takes.
 TARGETS = {
     ".pws": ("storage.pws_file", "write_pws", ()),
-    ".onnx": ("export.onnx.graph", "to_onnx", ("outside", "dtype")),
+    ".onnx": ("export.onnx.graph", "to_onnx", ("outside", "dtype", "batch")),
     ".py": ("export.numpy_code", "write_numpy", ("outside",)),
-    ".c": ("export.c.code", "write_c", ("outside", "dtype", "name")),
-    ".pt2": ("export.torch_module", "write_program", ("outside", "dtype")),
+    ".c": (
+        "export.c.code",
+        "write_c",
+        ("outside", "dtype", "name", "derivatives", "compact", "header"),
+    ),
+    ".pt2": ("export.torch_module", "write_program", ("outside", "dtype", "batch")),
 }
 
 
@@ -30,6 +35,10 @@ def check_target(
     outside: str | None = None,
     dtype: DTypeLike | None = None,
     name: str | None = None,
+    batch: int | None = None,
+    derivatives: int | None = None,
+    compact: bool | None = None,
+    header: bool | None = None,
 ) -> None:
     """Refuse a file or an option that `export` could not write, before any work is spent."""
     target = Path(path)
@@ -38,7 +47,9 @@ def check_target(
         raise InputError(
             f"cannot tell the format of {path} from its suffix; use one of {', '.join(TARGETS)}"
         )
-    for option, value in {"outside": outside, "dtype": dtype, "name": name}.items():
+    options = {"outside": outside, "dtype": dtype, "name": name, "batch": batch}
+    options |= {"derivatives": derivatives, "compact": compact, "header": header}
+    for option, value in options.items():
         if value is not None and option not in TARGETS[suffix][2]:
             takers = ", ".join(key for key, row in TARGETS.items() if option in row[2])
             raise InputError(f"{option} does not apply to a {suffix} file, only to {takers}")
@@ -48,6 +59,10 @@ def check_target(
         float_dtype(dtype, suffix)
     if name is not None:
         check_function_name(name)
+    if batch is not None and batch < 1:
+        raise InputError(f"batch must be a whole number from 1 up, not {batch!r}")
+    if derivatives not in (None, 0, 1, 2):
+        raise InputError(f"derivatives must be 0, 1 or 2, not {derivatives!r}")
     folder = Path(os.path.realpath(target)).parent
     if os.path.isdir(target):
         raise FileError(f"cannot write {path}: it is a folder; name a file")
@@ -59,17 +74,9 @@ def check_target(
         require("torch", extra="torch", purpose="a .pt2 file")
 
 
-def export(
-    s: Piecewise,
-    path: PathLike,
-    *,
-    outside: str | None = None,
-    dtype: DTypeLike | None = None,
-    name: str | None = None,
-) -> None:
+def export(s: Piecewise, path: PathLike, **options: Any) -> None:
     """Write `s` atomically. An option that is None takes the format's own default."""
-    check_target(path, outside=outside, dtype=dtype, name=name)
+    check_target(path, **options)
     module, writer, _ = TARGETS[Path(path).suffix.lower()]
-    options = {"outside": outside, "dtype": dtype, "name": name}
     write = getattr(import_module(f"pwsurrogate.{module}"), writer)
     write(s, path, **{option: value for option, value in options.items() if value is not None})

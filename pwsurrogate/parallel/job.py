@@ -4,12 +4,12 @@ import math
 import os
 import signal
 import threading
-import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+from pwsurrogate.base import clock
 from pwsurrogate.parallel.remote import Remote, inside_task
 from pwsurrogate.parallel.shared import Shared
 
@@ -32,6 +32,7 @@ class Job:
 
     Work is cut into tasks without regard to `threads`, and results come back in order, so they
     are the same at any thread count. A stage polls `expired` and then returns its best so far.
+    The time in which kernels are compiled does not count.
     """
 
     def __init__(
@@ -44,7 +45,7 @@ class Job:
         self.threads = threads
         self.executor = executor
         self._progress = progress
-        self._start = time.monotonic()
+        self._start = clock.now()
         self._deadline = self._start + time_limit
         self._interrupt = threading.Event()
         self._pool = ThreadPoolExecutor(threads, initializer=_mark_worker) if threads > 1 else None
@@ -56,12 +57,12 @@ class Job:
 
     @property
     def elapsed(self) -> float:
-        return time.monotonic() - self._start
+        return clock.now() - self._start
 
     @property
     def remaining(self) -> float:
         """Seconds left; 0 after Ctrl-C."""
-        return 0.0 if self.interrupted else max(self._deadline - time.monotonic(), 0.0)
+        return 0.0 if self.interrupted else max(self._deadline - clock.now(), 0.0)
 
     @property
     def expired(self) -> bool:
@@ -79,7 +80,7 @@ class Job:
         """The same job with a deadline at most `seconds` from now."""
         stage = object.__new__(Job)
         stage.__dict__.update(self.__dict__)
-        stage._deadline = min(self._deadline, time.monotonic() + seconds)
+        stage._deadline = min(self._deadline, clock.now() + seconds)
         return stage
 
     def show(self, text: str, done: float | None = None) -> None:
@@ -127,15 +128,20 @@ class Job:
         )
         if catch:
             signal.signal(signal.SIGINT, self._on_interrupt)
+        clock.on_pause.append(self._on_pause)
         try:
             yield self
         finally:
+            clock.on_pause.remove(self._on_pause)
             if catch:
                 signal.signal(signal.SIGINT, signal.default_int_handler)
             if self._pool is not None:
                 self._pool.shutdown(cancel_futures=True)
             if self._remote is not None:
                 self._remote.close()
+
+    def _on_pause(self) -> None:
+        self.show(clock.COMPILING)
 
     def _on_interrupt(self, number: int, frame: object) -> None:
         if self.interrupted:

@@ -15,12 +15,15 @@ from pwsurrogate.base.limits import ADVISED_FREE_INPUTS
 from pwsurrogate.base.pickles import pickled_by_name
 from pwsurrogate.core.box import Box, DomainLike
 from pwsurrogate.core.chart import Chart
+from pwsurrogate.core.report import Report
+from pwsurrogate.core.tree import Tree
 from pwsurrogate.domains.reading import read_domain
 from pwsurrogate.domains.region import Region, chart_of
 from pwsurrogate.models.loading import open_source
 from pwsurrogate.models.tensors import ShapesLike
 from pwsurrogate.parallel.job import Job
 from pwsurrogate.parallel.progress import progress_bar
+from pwsurrogate.parallel.warming import compile_ahead
 from pwsurrogate.pipeline.arguments import (
     DEFAULT_TIME_LIMIT,
     Request,
@@ -73,17 +76,24 @@ def compile(
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> Surrogate:
-    """Compile a network to a piecewise polynomial tree over a box.
+    """Compile a network to a piecewise polynomial tree over a box or a region.
 
     Parameters
     ----------
     model : torch.nn.Module, ExportedProgram, onnx.ModelProto, path or callable
         A callable maps an (n, inputs) array to (n,) or (n, outputs).
-    domain : (low, high) pairs, {name: (low, high)}, Box or path
-        `low == high` fixes an input.
+    domain : (low, high) pairs, {name: (low, high)}, Box, Region or path
+        `low == high` fixes an input. Names are matched to the model's, where it has the same ones.
     tol, atol : float, optional
         The largest error allowed anywhere in the domain: as a fraction of each output's range, or
         in output units (one number, or one per output). With no tolerance and no size, `tol=1e-2`.
+    rtol : float, optional
+        The error at x may be `rtol * abs(f(x)) + atol`, for outputs that span decades. An output
+        that reaches 0 needs the floor `atol`.
+    rmse : float, optional
+        A goal for each output's RMS error, as a fraction of its range; for many inputs.
+    smooth : bool
+        Make the surrogate twice continuously differentiable, for gradient-based solvers.
     max_leaves, depth : int, optional
         A size to fill; with a tolerance too, caps.
     degree : int or "auto"
@@ -96,7 +106,8 @@ def compile(
     method : "auto", "search", "mip" or "exact"
         "auto" is the integer program where `depth` and a small fixed sample are given.
     solver, formulation, coefficient_bound, program_file
-        Options of the integer program; see docs/integer-program.md.
+        Of the integer program: "highs", "gurobi", "scip", "dp" or "sweep"; "strong" or "paper";
+        the bound from which its big-M is derived; and an .lp or .mps file to write it to.
     min_leaf : int
         The fewest samples in a leaf.
     leaf_penalty : float or "auto"
@@ -104,11 +115,12 @@ def compile(
     outputs : indices or tensor names, optional
         The outputs to keep.
     trust, weights, input_shapes
-        How to load and call a torch model; see docs/models.md.
+        Load a file that can run code; the state dict for a factory "package.module:make"; one
+        point's shape in each argument of the model.
     certify : bool
         Refine until the tolerance is proven, not only measured.
     time_limit : float or None
-        Seconds for the whole call.
+        Seconds for the whole call, without the first run's compiling of kernels.
     seed, threads, executor, progress
         The same seed gives the same tree on any workers, unless the time limit cuts it short.
 
@@ -117,6 +129,13 @@ def compile(
     Surrogate
         Where the tolerance is missed: the best one found, with `report.met == False` and a
         `ToleranceWarning`.
+
+    Examples
+    --------
+    >>> import numpy as np, pwsurrogate as pws
+    >>> s = pws.compile(lambda x: np.tanh(x[:, 0] * x[:, 1]), [(0, 2), (-1, 1)], tol=1e-3)
+    >>> s.report.met, s([1.0, 0.5]).round(2).tolist()
+    (True, [0.46])
     """
     options = read_options(
         loss=loss,
@@ -157,6 +176,7 @@ def compile(
         source = open_source(model, chart, outputs=outputs, job=job, **loading)
         oracle, names = Oracle(source, chart), source.output_names
         request = request.for_problem(chart.dimension, len(names), None if u is None else len(u))
+        _compile_kernels(request, job)
         if certify:
             from pwsurrogate.pipeline.fit_and_prove import fit_and_prove
 
@@ -164,8 +184,9 @@ def compile(
         else:
             fitted = fit_model(oracle, u, request, job)
     report = conclude(fitted, request, names, oracle.noise, u is not None, job)
+    report = _beside_network(report, fitted.tree, source.n_weights)
     records = source.kept_outputs, source.signature, fitted.certificate, _of_region(chart)
-    return Surrogate(fitted.tree, chart.box, report, names, *records)
+    return Surrogate(fitted.tree, chart.box, report, names, *records, by_name=True)
 
 
 @pickled_by_name
@@ -205,6 +226,14 @@ def fit(
 
     The tree is fitted to all rows. Its report's errors include those of a second, like fit on
     rows that were held out from it.
+
+    Examples
+    --------
+    >>> import numpy as np, pwsurrogate as pws
+    >>> x = np.linspace(-1, 1, 200)
+    >>> s = pws.fit(x, abs(x), max_leaves=2, degree=1)
+    >>> s([-0.5]).round(2).tolist()
+    [0.5]
     """
     options = read_options(
         loss=loss,
@@ -244,11 +273,29 @@ def fit(
     u = chart.to_unit(points_inside(table.x, chart, "X"))
     request = request.for_problem(chart.dimension, table.y.shape[1], len(u))
     with _job(request, chart, progress) as job:
+        _compile_kernels(request, job)
         fitted = fit_rows(u, table.y, request, job)
     report = conclude(fitted, request, table.output_names, 0.0, True, job)
     return Surrogate(
-        fitted.tree, chart.box, report, table.output_names, region_chart=_of_region(chart)
+        fitted.tree,
+        chart.box,
+        report,
+        table.output_names,
+        region_chart=_of_region(chart),
+        by_name=True,
     )
+
+
+def _beside_network(report: Report, tree: Tree, n_weights: int | None) -> Report:
+    """Speed is judged by a count, not a timing, so that the same seed gives the same report."""
+    slower = n_weights is not None and tree.multiply_adds > n_weights
+    return replace(report, network_parameters=n_weights, slower=slower)
+
+
+def _compile_kernels(request: Request, job: Job) -> None:
+    tasks = {"search": True, "mip": request.method == "mip", "proof": request.certify}
+    for task in (task for task, needed in tasks.items() if needed):
+        compile_ahead(task, job)
 
 
 def _of_region(chart: Chart) -> Chart | None:

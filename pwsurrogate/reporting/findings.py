@@ -10,7 +10,7 @@ from pwsurrogate.base.arrays import Floats
 from pwsurrogate.base.printing import counted, printable
 from pwsurrogate.core.box import Box
 from pwsurrogate.core.piecewise import Piecewise
-from pwsurrogate.core.report import MipReport
+from pwsurrogate.core.report import MipReport, Report
 
 DIGITS = 3
 
@@ -24,38 +24,86 @@ class Finding:
     grounds: str
 
 
+@dataclass(frozen=True)
+class _Goal:
+    """One thing that a fit was asked for. The arrays have an entry for each output."""
+
+    figure: str
+    name: str
+    allowed: Floats
+    measured: Floats
+    attained: Floats | None = None  # at a point that the proof found
+    proven: Floats | None = None
+
+    @property
+    def found(self) -> Floats:
+        return self.measured if self.attained is None else np.maximum(self.measured, self.attained)
+
+    @property
+    def refuted(self) -> bool:
+        return self.attained is not None and bool((self.attained > self.allowed).any())
+
+
+def _pointwise_goals(s: Piecewise) -> list[_Goal]:
+    report, proof, goals = s.report, s.certificate, []
+    if (allowed := fixed_tolerance(s)) is not None:
+        bounds = () if proof is None else (proof.lower, proof.upper)
+        goals.append(_Goal("error", "the tolerance", allowed, report.max_error, *bounds))
+    if report.rtol_share is not None:
+        shares = () if proof is None else (proof.rtol_share_lower, proof.rtol_share)
+        whole = np.ones(s.n_outputs)
+        goals.append(_Goal("error", "what rtol allows", whole, report.rtol_share, *shares))
+    return goals
+
+
+def _goals(s: Piecewise) -> list[_Goal]:
+    goal = s.report.rmse_goal
+    average = [] if goal is None else [_Goal("RMSE", "its goal", goal, s.report.rmse)]
+    return _pointwise_goals(s) + average
+
+
+def fixed_tolerance(s: Piecewise) -> Floats | None:
+    """The error allowed everywhere; None where there is no such bound, as with `rtol` alone."""
+    allowed = s.report.tolerance
+    return allowed if allowed is not None and np.isfinite(allowed).any() else None
+
+
 def judge(s: Piecewise) -> Finding:
     """The verdict. A point that certification found outweighs a measurement that missed it."""
-    report, proof, tolerance = s.report, s.certificate, s.report.tolerance
-    if tolerance is None:
-        grounds = "The error is measured, not proven."
+    report, proof, pointwise = s.report, s.certificate, _pointwise_goals(s)
+    grounds = "The error is measured, not proven."
+    if not (goals := _goals(s)):
         if proof is not None:
             grounds = "A bound of the error is proven over the whole domain."
         return Finding("unjudged", "No tolerance was set", grounds)
-    found = report.max_error if proof is None else np.maximum(report.max_error, proof.lower)
-    refuted = proof is not None and bool((proof.lower > tolerance).any())
-    if refuted or (not report.met and (found > tolerance).any()):
-        return Finding("missed", "TOLERANCE MISSED", _excess(s, found, tolerance))
-    if proof is not None and (proof.upper <= tolerance).all():
-        return Finding("proven", "Tolerance proven", "The bound holds over the whole domain.")
+    for goal in goals:
+        if goal.refuted or (not report.met and (goal.found > goal.allowed).any()):
+            what = "RMSE GOAL" if goal.figure == "RMSE" else "TOLERANCE"
+            return Finding("missed", f"{what} MISSED", _excess(s, goal))
+    if pointwise and all(g.proven is not None and (g.proven <= g.allowed).all() for g in pointwise):
+        average = " The RMSE is measured." * (len(goals) > len(pointwise))
+        grounds = f"The bound holds over the whole domain.{average}"
+        return Finding("proven", "Tolerance proven", grounds)
+    what = "Tolerance" if pointwise else "RMSE goal"
     if not report.met:
         grounds = "No larger error was found, but the run ended before it could confirm that."
-        return Finding("missed", "TOLERANCE NOT CONFIRMED", grounds)
-    grounds = "The error is measured, not proven."
-    if proof is not None:
+        return Finding("missed", f"{what.upper()} NOT CONFIRMED", grounds)
+    if not pointwise:
+        grounds = "The RMSE is measured, not proven, and does not bound the largest error."
+    elif proof is not None:
         grounds = "The error is measured; the bound that is proven lies above the tolerance."
-    return Finding("measured", "Tolerance met", grounds)
+    return Finding("measured", f"{what} met", grounds)
 
 
-def _excess(s: Piecewise, found: Floats, tolerance: Floats) -> str:
-    ratios = _ratios(found, tolerance)
+def _excess(s: Piecewise, goal: _Goal) -> str:
+    ratios = _ratios(goal.found, goal.allowed)
     worst = int(np.argmax(ratios))
-    name, ratio = printable(s.output_names[worst]), ratios[worst]
+    subject, ratio = f"The {goal.figure} of {printable(s.output_names[worst])}", ratios[worst]
     if not np.isfinite(ratio):
-        return f"The error of {name} reaches {number(found[worst])}, where none is allowed."
+        return f"{subject} reaches {number(s.report.max_error[worst])}, where none is allowed."
     times = f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.3g}"
     size = "just over" if times == "1" else f"{times} times"
-    return f"The error of {name} is {size} the tolerance."
+    return f"{subject} is {size} {goal.name}."
 
 
 def _ratios(error: Floats, scale: Floats) -> Floats:
@@ -64,10 +112,10 @@ def _ratios(error: Floats, scale: Floats) -> Floats:
 
 
 def worst_outputs(s: Piecewise, count: int) -> list[int]:
-    """The outputs, in order, whose error is largest beside their tolerance, or else their range."""
-    report = s.report
-    scale = report.output_range if report.tolerance is None else report.tolerance
-    return sorted(np.argsort(-_ratios(report.max_error, scale), kind="stable")[:count].tolist())
+    """The outputs, in order, whose error is largest beside their goals, or else their range."""
+    ratios = [_ratios(goal.measured, goal.allowed) for goal in _goals(s)]
+    worst = np.max(ratios or [_ratios(s.report.max_error, s.report.output_range)], axis=0)
+    return sorted(np.argsort(-worst, kind="stable")[:count].tolist())
 
 
 def error_table(s: Piecewise, outputs: list[int]) -> list[list[str]]:
@@ -83,18 +131,32 @@ def _error_row(s: Piecewise, o: int) -> dict[str, str]:
         "max error": number(report.max_error[o], digits),
         "of range": percentage(report.max_error[o], report.output_range[o]),
     }
-    if report.tolerance is not None:
-        row["tolerance"] = number(report.tolerance[o], digits)
+    if (allowed := fixed_tolerance(s)) is not None:
+        row["tolerance"] = number(allowed[o], digits)
     if s.certificate is not None:
         row["proven bound"] = upper_bound(s.certificate.upper[o], digits)
-    return row | {"rmse": number(report.rmse[o]), "max jump": number(report.max_jump[o])}
+    if report.rtol_share is not None:
+        row["of rtol"] = _share(report.rtol_share[o])
+    if s.certificate is not None and s.certificate.rtol_share is not None:
+        row["proven of rtol"] = _share(s.certificate.rtol_share[o])
+    row["rmse"] = number(report.rmse[o])
+    if report.rmse_goal is not None:
+        row["rmse goal"] = number(report.rmse_goal[o])
+    if report.slope_error is not None:
+        row["slope error"] = percentage(report.slope_error[o], 1)
+    return row if s.smooth else row | {"max jump": number(report.max_jump[o])}
+
+
+def _share(value: float) -> str:
+    """Rounded up, so that a share above 1 never reads as 1."""
+    return upper_bound(value) + "×"
 
 
 def _digits(s: Piecewise, o: int) -> int:
     """The fewest with which the error and its bound are printed on their side of the tolerance."""
-    if s.report.tolerance is None:
+    if (tolerance := fixed_tolerance(s)) is None:
         return DIGITS
-    allowed, figures = s.report.tolerance[o], [(s.report.max_error[o], number)]
+    allowed, figures = tolerance[o], [(s.report.max_error[o], number)]
     if s.certificate is not None:
         figures.append((s.certificate.upper[o], upper_bound))
     for digits in range(DIGITS, 17):
@@ -142,6 +204,11 @@ def domain_table(domain: Box) -> list[list[str]]:
     return [["input", "low", "high"], *rows]
 
 
+def region_conditions(s: Piecewise) -> list[str]:
+    """A region's inequalities and equalities, as the user gave them."""
+    return [s.chart.describe(k) for k in range(len(s.chart.b) + len(s.chart.b_eq))]
+
+
 def shape(s: Piecewise) -> str:
     fixed = s.n_inputs - len(s.domain.free)
     inputs = counted(s.n_inputs, "input") + (f" ({fixed} fixed)" if fixed else "")
@@ -156,19 +223,49 @@ def degrees(s: Piecewise) -> str:
 def size(s: Piecewise) -> str:
     leaves = counted(s.n_leaves, "leaf", "leaves")
     parameters = counted(s.n_parameters, "parameter")
-    return f"{leaves} of degree {degrees(s)}, depth {s.depth}, {parameters}"
+    return f"{leaves} of degree {degrees(s)}, depth {s.depth}, {parameters}" + ", smooth" * s.smooth
 
 
 def notes(s: Piecewise) -> list[tuple[str, str]]:
     """Labelled remarks on how the errors were measured and how the fit ended."""
     report = s.report
     remarks = [
+        ("Region", _region(s)),
+        ("Relative tolerance", _relative(report)),
         ("Measured on", report.evidence),
         ("Integer program", _program(report.mip) if report.mip else ""),
         ("Leaf penalty", number(report.leaf_penalty) if report.leaf_penalty else ""),
         ("Stopped", report.stopped),
+        ("In reach", f"about tol={report.tol_in_reach:.2g}" if report.tol_in_reach else ""),
+        ("Beside its network", _comparison(s)),
     ]
     return [(label, printable(text)) for label, text in remarks if text]
+
+
+def _region(s: Piecewise) -> str:
+    counts = (
+        (len(s.chart.b), "inequality", "inequalities"),
+        (len(s.chart.b_eq), "equality", "equalities"),
+    )
+    kinds = " and ".join(counted(*count) for count in counts if count[0])
+    return kinds and f"the errors hold only in the part of the box that meets {kinds}"
+
+
+def _relative(report: Report) -> str:
+    if report.rtol is None:
+        return ""
+    floors = [] if report.rtol_floor is None else np.unique(report.rtol_floor).tolist()
+    floor = " + atol" if len(floors) > 1 else f" + {floors[0]:g}" if any(floors) else ""
+    return f"the error may be {report.rtol:g} × |output|{floor}; 'of rtol' is the share it takes"
+
+
+def _comparison(s: Piecewise) -> str:
+    weights, remarks = s.report.network_parameters, []
+    if weights is not None and s.n_parameters > weights:
+        remarks.append(f"larger than the network, which has {counted(weights, 'parameter')}")
+    if s.report.slower:
+        remarks.append("likely slower than the network, by its count of multiply-adds")
+    return "the surrogate is " + "; and ".join(remarks) if remarks else ""
 
 
 def _program(mip: MipReport) -> str:

@@ -10,7 +10,7 @@ from pwsurrogate.base.printing import counted, printable
 from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.models.source import Source
 from pwsurrogate.reporting import findings, svg
-from pwsurrogate.reporting.scene import compose, source_behind
+from pwsurrogate.reporting.scene import compose, drawn_model
 from pwsurrogate.reporting.slices import choose_slice
 from pwsurrogate.reporting.text import SHOWN_OUTPUTS
 
@@ -43,9 +43,9 @@ def write_page(s: Piecewise, path: PathLike, model: Any = None) -> None:
     """The verdict, then the error, the size, the cells and the certificate."""
     outputs = list(range(s.n_outputs))
     sections = {
-        "Error": _table(findings.error_table(s, outputs)) + _notes(s) + _legend(),
-        "Size": _size(s) + _table(findings.domain_table(s.domain)),
-        "Cells": _pictures(s, source_behind(s, model)),
+        "Error": _table(findings.error_table(s, outputs)) + _notes(s) + _legend(s),
+        "Size": _size(s) + _table(findings.domain_table(s.domain)) + _conditions(s),
+        "Cells": _pictures(s, drawn_model(s, model)),
         "Certificate": _certificate(s, outputs),
     }
     body = [_verdict(s, "h1")]
@@ -104,12 +104,18 @@ def _notes(s: Piecewise) -> str:
     return "".join(f"<p><b>{escape(label)}:</b> {escape(text)}</p>" for label, text in notes)
 
 
-def _legend() -> str:
-    return _paragraph(
-        "Errors are in each output's own units. The max jump is the largest step found where two "
-        "cells meet.",
-        "aside",
-    )
+def _legend(s: Piecewise) -> str:
+    text = "Errors are in each output's own units."
+    if s.report.slope_error is not None:
+        text += " The slope error is the RMS error of the gradient over the gradient's RMS."
+    if not s.smooth:
+        text += " The max jump is the largest step found where two cells meet."
+    return _paragraph(text, "aside")
+
+
+def _conditions(s: Piecewise) -> str:
+    rows = [[condition] for condition in findings.region_conditions(s)]
+    return _table([["condition of the region"], *rows]) if rows else ""
 
 
 def _size(s: Piecewise) -> str:
@@ -130,7 +136,7 @@ def _pictures(s: Piecewise, source: Source | None) -> str:
     if len(outputs) < s.n_outputs:
         choice = f"These are the {len(outputs)} outputs of {s.n_outputs:,} with the most error."
         parts.append(_paragraph(choice, "aside"))
-    if s.report.tolerance is not None and s.tree.dimension:
+    if findings.fixed_tolerance(s) is not None and s.tree.dimension:
         parts.append(_paragraph("A line across an error's scale marks the tolerance.", "aside"))
     return "\n".join(parts)
 

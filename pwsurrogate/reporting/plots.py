@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from pwsurrogate.base.extras import require
 from pwsurrogate.base.printing import shortened
 from pwsurrogate.core.piecewise import Piecewise
-from pwsurrogate.reporting.scene import CELL_COLOURS, Panel, Scale, Scene, compose, source_behind
+from pwsurrogate.reporting.scene import CELL_COLOURS, Panel, Scale, Scene, compose, drawn_model
 from pwsurrogate.reporting.slices import choose_slice, position
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ def plot(
     """A new pyplot figure with the cells, the surface and the error of one output."""
     pyplot = require("matplotlib.pyplot", extra="plot", purpose="plot()")
     index = position(output, s.output_names, "output")
-    scene = compose(choose_slice(s, index, inputs, at), index, source_behind(s, model))
+    scene = compose(choose_slice(s, index, inputs, at), index, drawn_model(s, model))
     count = len(scene.panels)
     figure = pyplot.figure(figsize=(4.3 * max(count, 1), 3.8), layout="constrained")
     figure._repr_mimebundle_ = partial(_leave_pyplot, figure)

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from pwsurrogate.base.arrays import Floats
-from pwsurrogate.base.errors import ModelError
 from pwsurrogate.base.printing import counted, printable
 from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.models.source import Source
-from pwsurrogate.reporting.findings import exact, number
+from pwsurrogate.reporting.findings import exact, fixed_tolerance, number
 from pwsurrogate.reporting.slices import Slice
 
 PIXELS = 256  # along each side of a plane
@@ -61,7 +60,7 @@ class Panel:
     """A curve of (n,) values, or an image of (rows, columns) values from the bottom up."""
 
     title: str
-    values: Floats  # less the scale's origin
+    values: Floats  # less the scale's origin; NaN outside a region
     scale: Scale | None  # None: the values are indices of colours
     colours: tuple[str, ...]
     levels: tuple[float, ...] = ()  # where the tolerance lies
@@ -79,24 +78,31 @@ def compose(view: Slice, output: int, source: Source | None = None) -> Scene:
     """The cells, the surface and the error; on a line the cells are the curves' background."""
     s, domain = view.s, view.s.domain
     name = printable(s.output_names[output])
-    if not view.axes:
+    if not view.inputs:
         value = s.tree.evaluate(np.empty((1, 0)))[0, output]
         return Scene([], [], [], f"Every input is fixed, and {name} is {exact(value)}")
-    shape = (PIXELS, PIXELS) if len(view.axes) == 2 else (CURVE_POINTS,)
-    u = view.grid(shape[0])
-    leaf = s.tree.apply(u)
-    values = s.tree.evaluate(u, leaf)[:, output].reshape(shape)
-    cells = view.cells()
+    shape = (PIXELS, PIXELS) if len(view.inputs) == 2 else (CURVE_POINTS,)
+    u, inside = view.grid(shape[0])
+    if not inside.any():  # a band that passes between the pixels
+        inside[np.argmin(((u - s.chart.inner) @ s.chart.gauge.T).max(axis=1))] = True
+    u, cells = u[inside], view.cells()
 
-    panels = [_cells(view, cells)] if len(view.axes) == 2 else []
-    panels.append(_surface(name, values))
+    def drawn(values: Floats) -> Floats:
+        picture = np.full(len(inside), np.nan)
+        picture[inside] = values
+        return picture.reshape(shape)
+
+    values = s.tree.evaluate(u)[:, output]
+    panels = [_cells(view, cells)] if len(view.inputs) == 2 else []
+    panels.append(_surface(name, drawn(values)))
     if source is not None:
-        error = values - source(domain.from_unit(u))[:, output].reshape(shape)
-        panels.append(_error(s, output, error, signed=True))
+        truth = source(s.chart.from_unit(u))[:, output]
+        panels.append(_model_error(s, output, drawn(values - truth), drawn(truth)))
     elif s.report.leaf_errors is not None:
-        panels.append(_error(s, output, s.report.leaf_errors[leaf, output].reshape(shape)))
+        panels.append(_error(s, output, drawn(s.report.leaf_errors[s.tree.apply(u), output])))
     axes = [
-        Scale.over(printable(domain.labels[j]), domain.low[j], domain.high[j]) for j in view.inputs
+        Scale.over(printable(domain.labels[j]), *bounds)
+        for j, bounds in zip(view.inputs, view.bounds(), strict=True)
     ]
     return Scene(axes, cells, panels, view.caption())
 
@@ -104,21 +110,35 @@ def compose(view: Slice, output: int, source: Source | None = None) -> Scene:
 def _cells(view: Slice, cells: list[Floats]) -> Panel:
     total, side = view.s.n_leaves, 2 * PIXELS
     part = f"{len(cells):,} of " if 0 < len(cells) < total else ""
-    colour = view.s.tree.apply(view.grid(side)).reshape(side, side) % len(CELL_COLOURS)
-    return Panel(part + counted(total, "cell"), colour.astype(np.float64), None, CELL_COLOURS)
+    u, inside = view.grid(side)
+    colour = np.where(inside, view.s.tree.apply(u) % len(CELL_COLOURS), np.nan)
+    return Panel(part + counted(total, "cell"), colour.reshape(side, side), None, CELL_COLOURS)
 
 
 def _surface(name: str, values: Floats) -> Panel:
-    low, high = values.min(), values.max()
+    low, high = np.nanmin(values), np.nanmax(values)
     if high - low <= 8 * np.spacing(abs(low)):  # a constant, but for rounding
         high = low
     scale = Scale.over(name, low, high)
     return Panel("Surrogate", values - scale.origin, scale, VALUE_COLOURS)
 
 
+def _model_error(s: Piecewise, output: int, error: Floats, truth: Floats) -> Panel:
+    """With `rtol`, as a share of what that allows: the plain error would hide the small values."""
+    if (rtol := s.report.rtol) is None:
+        return _error(s, output, error, signed=True)
+    floor = 0.0 if s.report.rtol_floor is None else s.report.rtol_floor[output]
+    share = error / np.maximum(rtol * np.abs(truth) + floor, 1e-300)
+    largest = float(np.nanmax(np.abs(share)))
+    scale = Scale("share of rtol", -max(largest, 1.0), max(largest, 1.0))
+    title = f"Surrogate − model; largest share: {number(largest)}"
+    return Panel(title, share, scale, SIGNED_ERROR_COLOURS, (1.0, -1.0))
+
+
 def _error(s: Piecewise, output: int, error: Floats, signed: bool = False) -> Panel:
-    allowed = 0.0 if s.report.tolerance is None else float(s.report.tolerance[output])
-    largest = float(np.abs(error).max())
+    tolerance = fixed_tolerance(s)
+    allowed = 0.0 if tolerance is None else float(tolerance[output])
+    largest = float(np.nanmax(np.abs(error)))
     reach = max(largest, allowed) or 1.0
     levels = (allowed, -allowed)[: 1 + signed] if allowed else ()
     if signed:
@@ -128,18 +148,10 @@ def _error(s: Piecewise, output: int, error: Floats, signed: bool = False) -> Pa
     return Panel(title, error, Scale("error", 0.0, reach), ERROR_COLOURS, levels)
 
 
-def source_behind(s: Piecewise, model: Any) -> Source | None:
-    """The model that `s` stands for, with the outputs that `s` kept."""
+def drawn_model(s: Piecewise, model: Any) -> Source | None:
+    """The model that `s` stands for, if the user gave one. Without, no loader is imported."""
     if model is None:
         return None
-    from pwsurrogate.models.loading import open_source
-    from pwsurrogate.models.model_source import ModelSource
+    from pwsurrogate.models.loading import source_behind
 
-    opened = isinstance(model, ModelSource)
-    source = model if opened else open_source(model, s.domain, outputs=s.kept_outputs)
-    if len(source.output_names) != s.n_outputs:
-        raise ModelError(
-            f"{source.name} has {counted(len(source.output_names), 'output')}, but the surrogate "
-            f"has {s.n_outputs}; give the model that it was compiled from"
-        )
-    return source
+    return source_behind(s, model)

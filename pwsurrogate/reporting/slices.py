@@ -1,13 +1,13 @@
 """The line or plane through the domain that a picture shows, and the cells that it meets."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pwsurrogate.base.arrays import Floats
+from pwsurrogate.base.arrays import Bools, Floats
 from pwsurrogate.base.errors import DomainError, InputError
 from pwsurrogate.base.printing import printable
 from pwsurrogate.core.piecewise import Piecewise
@@ -17,45 +17,73 @@ from pwsurrogate.reporting.findings import exact
 
 MAX_OUTLINED_CELLS = 3000  # more outlines would blacken the picture
 NAMED_POSITIONS = 8
+ON_WALL = 1e-9
 
 
 @dataclass(frozen=True)
 class Slice:
-    """The tree's unit coordinates `axes` vary, and the others stay at `through`."""
+    """The points `anchor + spans @ t` of the tree's coordinates, for t in [-1, 1] along each axis.
+
+    Axis k shows input `inputs[k]`. The other inputs stay where they are, unless a region's
+    equalities make them follow.
+    """
 
     s: Piecewise
-    axes: list[int]
-    through: Floats
+    inputs: list[int]
+    anchor: Floats  # (dimension,)
+    spans: Floats  # (dimension, axes)
 
-    @property
-    def inputs(self) -> list[int]:
-        return self.s.domain.free[self.axes].tolist()
+    def bounds(self) -> list[tuple[float, float]]:
+        """The inputs' values at the ends of each axis."""
+        chart = self.s.chart
+        if chart.is_box:
+            return [list(chart.box)[j] for j in self.inputs]
+        ends = [self._in_box(np.full(len(self.inputs), end))[self.inputs] for end in (-1.0, 1.0)]
+        return list(zip(ends[0].tolist(), ends[1].tolist(), strict=True))
 
-    def grid(self, n: int) -> Floats:
-        """Unit points, n along each axis, the first axis varying fastest."""
+    def _in_box(self, t: Floats) -> Floats:
+        return self.s.domain.from_unit(self.s.chart.to_box(self.anchor + self.spans @ t))
+
+    def grid(self, n: int) -> tuple[Floats, Bools]:
+        """Points, n along each axis with the first varying fastest, and which are in the domain."""
         # On a plane these are the centres of pixels; a curve runs from bound to bound.
-        ticks = np.linspace(-1, 1, n) * (1 - 1 / n if len(self.axes) == 2 else 1)
-        u = np.tile(self.through, (n ** len(self.axes), 1))
-        for axis, values in zip(self.axes, np.meshgrid(*[ticks] * len(self.axes)), strict=True):
-            u[:, axis] = values.ravel()
-        return u
+        ticks = np.linspace(-1, 1, n) * (1 - 1 / n if len(self.inputs) == 2 else 1)
+        t = np.column_stack([axis.ravel() for axis in np.meshgrid(*[ticks] * len(self.inputs))])
+        u, chart = self.anchor + t @ self.spans.T, self.s.chart
+        return u, np.asarray(((u - chart.inner) @ chart.gauge.T <= 1 + ON_WALL).all(axis=1))
+
+    def outline(self) -> Polytope:
+        """The part of the slice that lies in the domain."""
+        part, chart = Polytope.unit_box(len(self.inputs)), self.s.chart
+        for row in () if chart.is_box else chart.gauge:
+            if np.abs(normal := row @ self.spans).max() > ON_WALL and len(part.vertices):
+                part = part.cut(normal, 1 - row @ (self.anchor - chart.inner))[0]
+        return part
+
+    def zoomed(self) -> "Slice":
+        """Without the margins that lie outside a region."""
+        if self.s.chart.is_box or not self.inputs:
+            return self
+        corners = self.outline().vertices
+        if len(corners) <= len(self.inputs) or np.ptp(corners, axis=0).min() < ON_WALL:
+            raise DomainError("that slice only touches the region; take a point further inside")
+        middle, half = (corners.max(0) + corners.min(0)) / 2, np.ptp(corners, axis=0) / 2
+        return replace(self, anchor=self.anchor + self.spans @ middle, spans=self.spans * half)
 
     def cells(self) -> list[Floats]:
         """The corners of each cell in the slice, in order around it; none if there are too many."""
         tree = self.s.tree
-        rest = self.through.copy()
-        rest[self.axes] = 0
         cells: list[Floats] = []
-        stack = [(tree.root, Polytope.unit_box(len(self.axes)))]
+        stack = [(tree.root, self.outline())]
         while stack and len(cells) <= MAX_OUTLINED_CELLS:
             node, cell = stack.pop()
-            if len(cell.vertices) <= len(self.axes):
+            if len(cell.vertices) <= len(self.inputs):
                 continue
             if node < 0:
                 cells.append(_in_order(cell.vertices))
                 continue
-            normal = tree.normals[node, self.axes]
-            offset = tree.offsets[node] - tree.normals[node] @ rest
+            normal = tree.normals[node] @ self.spans
+            offset = tree.offsets[node] - tree.normals[node] @ self.anchor
             children = tree.children[node].tolist()
             if normal.any():
                 stack.extend(zip(children, cell.cut(normal, offset), strict=True))
@@ -65,15 +93,25 @@ class Slice:
 
     def caption(self) -> str:
         """Where the other free inputs stand; empty where there are none."""
-        domain = self.s.domain
-        x = domain.from_unit(self.through)
-        others = [j for j in domain.free.tolist() if j not in self.inputs]
+        domain, x = self.s.domain, self._in_box(np.zeros(len(self.inputs)))
+        moves = np.abs(_box_axes(self.s) @ self.spans).max(axis=1, initial=0) > ON_WALL
+        others = [(j, m) for j, m in zip(domain.free, moves, strict=True) if j not in self.inputs]
         positions = [
-            f"{printable(domain.labels[j])} = {_rounded(x[j], domain.radius[j])}"
-            for j in others[:NAMED_POSITIONS]
+            printable(domain.labels[j])
+            + (
+                " as the equalities require"
+                if follows
+                else f" = {_rounded(x[j], domain.radius[j])}"
+            )
+            for j, follows in others[:NAMED_POSITIONS]
         ]
         more = ", ..." if len(others) > NAMED_POSITIONS else ""
         return f"Slice at {', '.join(positions)}{more}" if others else ""
+
+
+def _box_axes(s: Piecewise) -> Floats:
+    """(free inputs, dimension) how the box's unit coordinates move with the tree's."""
+    return np.eye(s.tree.dimension) if s.chart.basis is None else s.chart.basis
 
 
 def _rounded(value: float, radius: float) -> str:
@@ -92,9 +130,27 @@ def choose_slice(
     at: ArrayLike | None = None,
 ) -> Slice:
     """By default through the centre, along the two inputs that move `output` the most."""
-    through = np.zeros(s.tree.dimension) if at is None else _unit_point(s, at)
-    if inputs is None:
-        return Slice(s, _liveliest_axes(s, output), through)
+    through = s.chart.inner if at is None else _unit_point(s, at)
+    axes = _liveliest_axes(s, output) if inputs is None else _chosen_axes(s, inputs)
+    # A step along an axis moves its own input, and the other inputs as little as it can.
+    spans = _steps(s) @ np.linalg.pinv((_box_axes(s) @ _steps(s))[axes])
+    anchor = through - spans @ s.chart.to_box(through)[axes]
+    return Slice(s, s.domain.free[axes].tolist(), anchor, spans).zoomed()
+
+
+def _steps(s: Piecewise) -> Floats:
+    """(dimension, dimension) steps of the tree's coordinates that are orthonormal in the box's."""
+    if s.chart.basis is None or not s.tree.dimension:
+        return np.eye(s.tree.dimension)
+    return np.linalg.inv(np.linalg.qr(s.chart.basis, mode="r"))
+
+
+def _independent(s: Piecewise, axes: list[int]) -> bool:
+    return np.linalg.matrix_rank((_box_axes(s) @ _steps(s))[axes], 1e-9) == len(axes)
+
+
+def _chosen_axes(s: Piecewise, inputs: Sequence[int | str]) -> list[int]:
+    """Positions among the free inputs."""
     if isinstance(inputs, str | Integral):
         inputs = [inputs]  # type: ignore[list-item]
     chosen = [position(key, s.domain.labels, "input") for key in inputs]
@@ -104,7 +160,9 @@ def choose_slice(
     for j in chosen:
         if j not in free:
             raise InputError(f"input {s.domain.labels[j]!r} is fixed; draw along a free one")
-    return Slice(s, [free.index(j) for j in chosen], through)
+    if not s.tree.dimension or not _independent(s, axes := [free.index(j) for j in chosen]):
+        raise InputError(f"the region's equalities tie the inputs {inputs!r}; draw along others")
+    return axes
 
 
 def position(key: object, labels: Sequence[str], noun: str) -> int:
@@ -128,16 +186,27 @@ def _unit_point(s: Piecewise, at: ArrayLike) -> Floats:
     if not (inside := (low <= x) & (x <= high)).all():
         j = int(np.argmin(inside))
         raise DomainError(f"{advice}; {s.domain.labels[j]!r} = {x[j]} lies outside")
-    return np.clip(s.domain.to_unit(x), -1, 1)
+    rows, limits = s.chart.conditions
+    for k in np.flatnonzero(rows @ x > limits):
+        raise DomainError(f"{advice}; it breaks the region's {s.chart.describe(k)}")
+    return s.chart.confine(np.clip(s.chart.to_unit(x), -1, 1))
 
 
 def _liveliest_axes(s: Piecewise, output: int) -> list[int]:
-    if (dimension := s.tree.dimension) <= 2:
-        return list(range(dimension))
-    points, others = np.random.default_rng(0).uniform(-1, 1, (2, 256, dimension))
-    before = s.tree.evaluate(points)[:, output]
-    effects = []
-    for axis in range(dimension):
-        moved = np.where(np.arange(dimension) == axis, others, points)
-        effects.append(np.abs(s.tree.evaluate(moved)[:, output] - before).mean())
-    return sorted(np.argsort(effects, kind="stable")[-2:].tolist())
+    chart, free = s.chart, len(s.domain.free)
+    axes: list[int] = []
+    effects = np.zeros(free)
+    if chart.dimension > 2:
+        drawn = np.random.default_rng(0).uniform(-1, 1, (2, 256, chart.dimension))
+        points, others = chart.to_box(chart.confine(drawn))
+
+        def values(v: Floats) -> Floats:
+            return s.tree.evaluate(chart.confine(chart.from_box(v)))[:, output]
+
+        for axis in range(free):
+            moved = np.where(np.arange(free) == axis, others, points)
+            effects[axis] = np.abs(values(moved) - values(points)).mean()
+    for axis in np.argsort(-effects, kind="stable").tolist():
+        if len(axes) < min(chart.dimension, 2) and _independent(s, [*axes, axis]):
+            axes.append(axis)
+    return sorted(axes)

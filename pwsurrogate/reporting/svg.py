@@ -80,7 +80,9 @@ def _curve(scene: Scene, panel: Panel, scale: Scale) -> list[str]:
         for level in panel.levels
     ]
     x = np.linspace(0, CURVE_WIDTH, len(panel.values))
-    line = _points(np.column_stack([x, HEIGHT * (1 - scale.share(panel.values))]))
+    line = _points(
+        np.column_stack([x, HEIGHT * (1 - scale.share(panel.values))])[~np.isnan(panel.values)]
+    )
     style = f'fill="none" stroke="{INK}" stroke-width="1.4" stroke-linejoin="round"'
     return [*parts, f'<path d="M{line}" {style}/>']
 
@@ -151,15 +153,20 @@ def _raster(shares: Floats, colours: tuple[str, ...], x: float, width: float) ->
 
 
 def png(shares: Floats, colours: tuple[str, ...]) -> bytes:
-    """Values in [0, 1], from the top row down, on a palette that blends these colours."""
+    """Values in [0, 1], from the top row down, on a palette that blends these colours.
+
+    NaN is transparent: it takes the palette's first entry, where there is any.
+    """
     stops = np.array([list(bytes.fromhex(colour[1:])) for colour in colours])
-    places, levels = np.linspace(0, 1, len(stops)), np.linspace(0, 1, 256)
+    gaps = int(np.isnan(shares).any())
+    places, levels = np.linspace(0, 1, len(stops)), np.arange(-gaps, 256 - gaps) / (255 - gaps)
     palette = np.column_stack([np.interp(levels, places, channel) for channel in stops.T])
-    pixels = np.rint(255 * np.clip(np.nan_to_num(shares), 0, 1)).astype(np.uint8)
+    pixels = np.nan_to_num(np.rint(gaps + (255 - gaps) * np.clip(shares, 0, 1))).astype(np.uint8)
     rows = np.pad(pixels, ((0, 0), (1, 0)))  # each row begins with its filter: none
     chunks = {
         b"IHDR": struct.pack(">2I5B", pixels.shape[1], pixels.shape[0], 8, 3, 0, 0, 0),
         b"PLTE": np.rint(palette).astype(np.uint8).tobytes(),
+        **({b"tRNS": b"\0"} if gaps else {}),
         b"IDAT": zlib.compress(rows.tobytes()),
         b"IEND": b"",
     }

@@ -31,6 +31,7 @@ def summary(s: Piecewise, most: int = SHOWN_OUTPUTS) -> str:
 def details(s: Piecewise) -> str:
     """The summary of every output, then the domain and the certificate."""
     parts = [summary(s, s.n_outputs), "Domain:", aligned(findings.domain_table(s.domain))]
+    parts += [f"  {condition}" for condition in findings.region_conditions(s)]
     if s.certificate is not None:
         parts.append(certificate_summary(s))
     return "\n".join(parts)

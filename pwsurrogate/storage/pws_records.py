@@ -53,6 +53,7 @@ FIELDS: dict[type, dict[str, Any]] = {
         "signature": Maybe(Signature),
         "certificate": Maybe(Certificate),
         "region_chart": Maybe(Chart),
+        "by_name": bool,
     },
     Tree: {
         "normals": Array(("cuts", "dimension")),
@@ -110,7 +111,12 @@ FIELDS: dict[type, dict[str, Any]] = {
         "history": Array(("events", 3)),
         "scope": str,
     },
-    Signature: {"inputs": [TensorSpec], "outputs": [TensorSpec], "order": Maybe([int])},
+    Signature: {
+        "inputs": [TensorSpec],
+        "outputs": [TensorSpec],
+        "order": Maybe([int]),
+        "differences": [str],
+    },
     TensorSpec: {"name": str, "shape": [int], "dtype": str, "batch_axis": Maybe(int)},
     Certificate: {
         "upper": PER_OUTPUT,
@@ -123,6 +129,7 @@ FIELDS: dict[type, dict[str, Any]] = {
         "n_boxes": int,
         "leaf_upper": Maybe(Array(("leaves", "outputs"))),
         "rtol_share": Maybe(PER_OUTPUT),
+        "rtol_share_lower": Maybe(PER_OUTPUT),
     },
 }
 AXIS_LIMITS = {"dimension": (MAX_FREE_INPUTS, "free inputs"), "outputs": (MAX_OUTPUTS, "outputs")}

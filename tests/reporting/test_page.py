@@ -2,8 +2,8 @@
 
 import html
 import json
+import os
 import re
-import shutil
 import subprocess
 from dataclasses import replace
 
@@ -40,25 +40,24 @@ onload = () => {
 </script>"""
 
 
-def browse(path, *flags):
-    names = ("chromium", "chromium-browser", "google-chrome", "chrome")
-    browser = next(filter(None, map(shutil.which, names)), None)
-    assert browser, "these tests need Chromium on the PATH: apt-get install chromium"
+def browse(browser, path, *flags):
     command = [
-        *(browser, "--headless", "--no-sandbox", "--disable-gpu", "--disable-dev-shm-usage"),
+        *(browser, "--headless", "--disable-gpu", "--disable-dev-shm-usage"),
         *("--disable-background-networking", "--disable-component-update", "--no-first-run"),
         "--host-resolver-rules=MAP * ~NOTFOUND",
         f"--user-data-dir={path.parent / 'profile'}",
     ]
+    if hasattr(os, "geteuid") and os.geteuid() == 0:  # as root it starts in no other way
+        command.append("--no-sandbox")
     run = subprocess.run([*command, *flags, path.as_uri()], capture_output=True, timeout=120)
     assert run.returncode == 0, run.stderr
     return run.stdout.decode()
 
 
-def laid_out(page, width, folder):
+def laid_out(browser, page, width, folder):
     probe = PROBE.replace("WIDTH", f"{width}px").replace("PAGE", html.escape(page))
     (folder / "probe.html").write_text(probe, "utf-8")
-    dom = browse(folder / "probe.html", "--dump-dom")
+    dom = browse(browser, folder / "probe.html", "--dump-dom")
     return json.loads(html.unescape(re.search("<pre>(.*?)</pre>", dom, re.DOTALL)[1]))
 
 
@@ -81,9 +80,9 @@ def hostile():
 
 
 @pytest.mark.parametrize("width", [380, 1200])
-def test_the_page_is_ordered_whole_and_inert(hostile, tmp_path, width):
+def test_the_page_is_ordered_whole_and_inert(browser, hostile, tmp_path, width):
     hostile.to_html(tmp_path / "page.html")
-    page = laid_out((tmp_path / "page.html").read_text("utf-8"), width, tmp_path)
+    page = laid_out(browser, (tmp_path / "page.html").read_text("utf-8"), width, tmp_path)
     titles, tops = zip(*page["headings"], strict=True)
     assert titles == ("TOLERANCE MISSED", "Error", "Size", "Cells", "Certificate")
     assert list(tops) == sorted(tops)
@@ -94,19 +93,22 @@ def test_the_page_is_ordered_whole_and_inert(hostile, tmp_path, width):
     assert (page["overflow"], page["clipped"]) == (0, [])
 
 
-def test_the_notebook_card_keeps_names_as_text(hostile, tmp_path):
-    card = laid_out(hostile._repr_html_(), 900, tmp_path)
+def test_the_notebook_card_keeps_names_as_text(browser, hostile, tmp_path):
+    card = laid_out(browser, hostile._repr_html_(), 900, tmp_path)
     assert "svg" in card["tags"]
     assert not {"script", "img"} & set(card["tags"])
     assert NAMES[1] in card["cells"]
 
 
-def test_the_surface_is_painted_the_right_way_up(tmp_path):
+def test_the_surface_is_painted_the_right_way_up(browser, tmp_path):
     s = random_surrogate(leaves=1)
     s = replace(s, tree=replace(s.tree, coefficients=[[[0, -1, 1]]]))  # highest at the top left
     s.to_html(tmp_path / "page.html")
     browse(
-        tmp_path / "page.html", f"--screenshot={tmp_path / 'page.png'}", "--window-size=1200,1300"
+        browser,
+        tmp_path / "page.html",
+        f"--screenshot={tmp_path / 'page.png'}",
+        "--window-size=1200,1300",
     )
     pixels = np.asarray(Image.open(tmp_path / "page.png").convert("RGB"), int)
 

@@ -1,4 +1,5 @@
 import io
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -8,11 +9,11 @@ import pytest
 from matplotlib import pyplot
 from PIL import Image
 
-from pwsurrogate import DomainError, InputError, ModelError
+from pwsurrogate import DomainError, InputError, ModelError, Region
 from pwsurrogate.reporting import svg
 from pwsurrogate.reporting.scene import PIXELS, Scale, compose
 from pwsurrogate.reporting.slices import choose_slice
-from tests.factories import random_surrogate
+from tests.factories import random_surrogate, region_surrogate, regions
 
 AWKWARD = [
     (0, 1e-9),
@@ -162,3 +163,41 @@ except pws.MissingExtraError as error:
     assert printed.startswith("2\n")
     assert "pwsurrogate[plot]" in printed
     assert "<svg" in (tmp_path / "s.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("region", regions().values(), ids=list(regions()))
+@pytest.mark.parametrize("smooth", [False, True])
+def test_a_picture_shows_the_region_alone(region, smooth):
+    s = region_surrogate(region, smooth, degree=2)
+
+    def model(x):
+        assert region.contains(x).all()
+        return s(x)[:, 0] - x[:, 0]
+
+    figure = s.plot(model)
+    _, surface, error = images(figure)
+    limits = figure.axes[1].get_xlim(), figure.axes[1].get_ylim()
+    first, second = np.meshgrid(*(pixel_centres(*ends) for ends in limits))
+    rest = [first * 0 + 5, second] if len(region.b) == 2 else [second, 1 - first - second]
+    x = np.stack([first, *rest][: s.n_inputs], axis=-1).reshape(-1, s.n_inputs)
+    inside = ~surface.mask.ravel()
+    assert (region.contains(x) == inside).mean() > 0.995
+    assert 0.1 < inside.mean() < 1
+    assert np.allclose(surface.compressed(), s(x[inside], outside="extrapolate")[:, 0])
+    assert np.allclose(error.compressed(), x[inside, 0])
+    assert "nan" not in re.sub('href="[^"]*"', "", s._repr_html_())
+
+
+def test_inputs_that_an_equality_ties_cannot_span_a_picture():
+    s = region_surrogate(Region([(0, 1)] * 3, A_eq=[1, -1, 0], b_eq=0))
+    assert choose_slice(s, 0).inputs == [0, 2]
+    assert choose_slice(s, 0).caption() == "Slice at x1 as the equalities require"
+    with pytest.raises(InputError, match="tie"):
+        s.plot(inputs=(0, 1))
+    with pytest.raises(DomainError, match="x0 - x1 == 0"):
+        s.plot(at=[0.2, 0.3, 0.5])
+
+
+def test_our_png_leaves_gaps_transparent():
+    image = Image.open(io.BytesIO(svg.png(np.array([[0, np.nan, 1]]), ("#000000", "#ff0000"))))
+    assert np.asarray(image.convert("RGBA"))[0, :, ::3].tolist() == [[0, 255], [0, 0], [255, 255]]

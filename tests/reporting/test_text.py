@@ -73,3 +73,28 @@ def test_the_summary_stays_short_and_shows_the_worst_output():
 def test_a_name_cannot_steer_the_terminal():
     text = details(replace(judged(1), output_names=("a\x1b[2J\nTolerance proven\u202e",)))
     assert "a\\x1b[2J\\nTolerance proven\\u202e" in text
+
+
+@pytest.mark.parametrize(
+    ("fields", "shares", "words"),
+    [
+        ({"rtol_share": [0.9]}, None, "Tolerance met. The error is measured, not proven"),
+        ({"rtol_share": [2.0], "met": False}, None, "MISSED. The error of y0 is 2 times what rtol"),
+        ({"rtol_share": [0.9]}, ([0.99], [0.9]), "Tolerance proven"),
+        ({"rtol_share": [0.9]}, ([1.1], [0.9]), "lies above the tolerance"),
+        ({"rtol_share": [0.9]}, ([1.6], [1.5]), "MISSED. The error of y0 is 1.5 times"),
+        ({"rtol_share": [0.9]}, (None, None), "Tolerance met"),
+        ({"rmse_goal": [1.0]}, (None, None), "RMSE goal met"),
+        ({"rmse_goal": [1.0], "rmse": [3.0], "met": False}, None, "RMSE GOAL MISSED"),
+        ({"network_parameters": 5}, None, "larger than the network, which has 5 parameters"),
+        ({"slower": True}, None, "slower than the network"),
+        ({"tol_in_reach": 0.25}, None, "In reach: about tol=0.25"),
+    ],
+)
+def test_other_goals_and_remarks(fields, shares, words):
+    s = random_surrogate()
+    s = replace(s, report=replace(s.report, **fields))
+    if shares:
+        proof = Certificate([1.0], [1.0], [[0, 0]], [0.0], "", s.digest(), True, 1, None, *shares)
+        s = s.with_certificate(proof)
+    assert words in repr(s)
