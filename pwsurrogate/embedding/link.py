@@ -168,6 +168,9 @@ def embed(
     """
     if not isinstance(s, Piecewise):
         raise InputError(f"embed takes a Surrogate, not a {type(s).__name__}; compile it first")
+    if s.smooth or s.region_chart is not None:
+        kind = "with smooth=True" if s.smooth else "over a Region"
+        raise InputError(f"embed does not take a surrogate that was compiled {kind}")
     adapter = _adapter_for(model)
     candidates = _candidates(formulation, adapter, s)
     evidence, band_width = _band(s, band)
