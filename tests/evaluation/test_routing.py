@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pwsurrogate.evaluation.routing import grid_routing, plain_routing
-from tests.factories import random_tree
+from tests.factories import random_tree, smoothed
 
 
 def walk(routing, u):
@@ -33,3 +33,21 @@ def test_a_grid_shortens_the_walk_and_stays_small():
     assert routing.levels <= tree.depth / 2
     assert (routing.starts < tree.n_leaves).mean() > 0.6
     assert len(routing.planes) < 10 * tree.n_leaves
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_a_grid_keeps_every_strip_that_a_point_lies_in(dimension):
+    tree = smoothed(random_tree(dimension, 40), 0.03)
+    routing = grid_routing(tree, 4096, everywhere=True)
+    u = np.random.default_rng(0).uniform(-1.3, 1.3, (2000, dimension))
+    tile = np.floor((u.clip(-1, 1) + 1) * routing.tile_scale).astype(int)
+    tile = np.ravel_multi_index(tile.T, [routing.side] * dimension)
+    point, node = np.arange(len(u)), routing.starts[np.where((np.abs(u) > 1).any(axis=1), -1, tile)]
+    for _ in range(routing.levels):
+        height = np.sum(routing.planes[node, :-1] * u[point], axis=1) - routing.planes[node, -1]
+        ways = np.column_stack([height < routing.widths[node], height > -routing.widths[node]])
+        ways[node < tree.n_leaves, 1] = False
+        row, side = np.nonzero(ways)
+        point, node = point[row], routing.children[node[row], side]
+    assert routing.side > 1
+    assert sorted(zip(point, node, strict=True)) == sorted(zip(*tree.shares(u)[:2], strict=True))
