@@ -3,13 +3,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+NETWORKS ?= benchmarks/networks
 
-.PHONY: demo test lint bench-setup
+.PHONY: demo test lint docs kernels bench bench-setup
 
 demo: $(VENV)/installed
 	$(BIN)/pwsurrogate demo
 
 test: $(VENV)/installed
+	@.ci/system-packages
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: $(VENV)/installed
@@ -18,14 +20,27 @@ lint: $(VENV)/installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Any warning fails the build, and a broken link is one.
+docs: $(VENV)/installed
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/site
+	@echo 'The site is in build/site/index.html'
+
+# After a kernel is added, renamed or called with other types.
+kernels: $(VENV)/installed
+	cache=$$(mktemp -d) && NUMBA_CACHE_DIR=$$cache $(BIN)/python -c \
+	  'from pwsurrogate.pipeline.warm_up import write_table; write_table()' && rm -r "$$cache"
+
+bench: bench-setup
+	for name in tolerance accuracy smooth speed embedding optimum proofs; do \
+	  $(BIN)/python -m benchmarks.$$name $(NETWORKS) || exit; \
+	done
+
 bench-setup: $(VENV)/installed
 	$(INSTALL) --editable '.[bench]'
 
-# torch's CPU build is far smaller than the default one. It is taken where pip knows of one, as it
-# does when PIP_EXTRA_INDEX_URL names PyTorch's CPU index.
 $(VENV)/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(INSTALL) --upgrade pip
-	$(INSTALL) 'torch==2.13.0+cpu' 2>/dev/null || echo 'pip knows no CPU build of torch; taking the default build'
+	.ci/cpu-torch $(BIN)/python
 	$(INSTALL) --editable '.[dev]'
 	touch $@

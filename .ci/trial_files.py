@@ -1,0 +1,21 @@
+"""Write what a trial install needs to a folder: the README's example, a network, and the pins."""
+
+import re
+import sys
+import tomllib
+from pathlib import Path
+
+import onnx
+
+from tests.factories import dense_network
+
+root, folder = Path(__file__).parent.parent, Path(sys.argv[1])
+readme = (root / "README.md").read_text("utf-8")
+(folder / "first_example.py").write_text(re.findall(r"```python\n(.*?)```", readme, re.DOTALL)[0])
+onnx.save(dense_network(), folder / "net.onnx")
+
+project = tomllib.loads((root / "pyproject.toml").read_text("utf-8"))["project"]
+declared = project["dependencies"] + project["optional-dependencies"]["torch"]
+lowest = [need.replace(">=", "==") for need in declared if not need.startswith("torch")]
+lowest += re.findall(r"^torch==.*", (root / "constraints.txt").read_text("utf-8"), re.MULTILINE)
+(folder / "lowest.txt").write_text("\n".join(lowest) + "\n")
