@@ -31,11 +31,13 @@ class PiecewiseRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     ----------
     max_leaves, depth, degree, splits, loss, leaf_penalty, tol, atol, method, solver, time_limit
         As for `pws.fit`; None leaves its default.
+    rtol, rmse, smooth
+        Likewise.
     min_leaf : int or None
         The fewest samples in a leaf. By default five for each input and for the intercept, so that
         a leaf does not fit noise.
     domain : optional
-        The surrogate's box, as for `pws.fit`. By default the range of the training data.
+        The surrogate's box or region, as for `pws.fit`. By default the range of the training data.
     outside : {"extrapolate", "clip", "nan", "raise"}
         What `predict` gives outside the box.
     random_state : int, RandomState or None
@@ -49,7 +51,20 @@ class PiecewiseRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     n_features_in_ : int
     feature_names_in_ : ndarray of str
         Where the training data had names.
+
+    Examples
+    --------
+    >>> import numpy as np, pwsurrogate as pws
+    >>> X = np.linspace(-1, 1, 200)[:, None]
+    >>> model = pws.PiecewiseRegressor(max_leaves=2).fit(X, abs(X[:, 0]))
+    >>> model.predict([[-0.5]]).round(2).tolist()
+    [0.5]
     """
+
+    # For an estimator that release 0.1 pickled, which has no such attributes.
+    rtol: float | None = None
+    rmse: float | None = None
+    smooth: bool = False
 
     def __init__(
         self,
@@ -63,6 +78,9 @@ class PiecewiseRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         leaf_penalty: float | str | None = None,
         tol: float | None = None,
         atol: Any = None,
+        rtol: float | None = None,
+        rmse: float | None = None,
+        smooth: bool = False,
         method: str = "search",
         solver: str | None = None,
         time_limit: float | None = None,
@@ -80,6 +98,9 @@ class PiecewiseRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.leaf_penalty = leaf_penalty
         self.tol = tol
         self.atol = atol
+        self.rtol = rtol
+        self.rmse = rmse
+        self.smooth = smooth
         self.method = method
         self.solver = solver
         self.time_limit = time_limit

@@ -29,12 +29,31 @@ if TYPE_CHECKING:
 @pickled_by_name
 @dataclass(frozen=True, eq=False, repr=False)
 class Surrogate(Piecewise):
-    """A piecewise polynomial tree over a box, in the user's own units.
+    """A piecewise polynomial tree over a box or a region, in the user's own units.
 
     Made by `compile`, `fit` and `load`. Immutable, picklable and safe to call from several threads.
 
     `outside` says what a point outside the domain gets: "raise" (a `DomainError`), "nan", "clip"
-    (the value at the nearest point of the domain) or "extrapolate".
+    (the value at the nearest point of the box, moved on towards a region's centre until it is
+    inside) or "extrapolate".
+
+    Attributes
+    ----------
+    domain : Box
+    report : Report
+        The measured errors, and whether the tolerance is met.
+    certificate : Certificate or None
+        The proven errors.
+    output_names : tuple of str
+
+    Examples
+    --------
+    The methods' examples use this `s`:
+
+    >>> import pwsurrogate as pws
+    >>> s = pws.compile(lambda x: x[:, 0] ** 2 + x[:, 1], [(0, 2), (1, 3)], tol=1e-6)
+    >>> s.n_leaves, s.degree
+    (1, 2)
     """
 
     @cached_property
@@ -48,20 +67,46 @@ class Surrogate(Piecewise):
     ) -> Floats:
         """(n, inputs) to (n, outputs); one point (inputs,) to (outputs,).
 
-        A large batch runs on `threads` threads, by default on all cores.
+        A frame or a dict is matched to named inputs by name. A large batch runs on `threads`
+        threads, by default on all cores.
+
+        Examples
+        --------
+        >>> s([[1, 2], [0, 1]]).round(2).tolist()
+        [[3.0], [1.0]]
         """
         return self._evaluator.values(x, outside, threads)
 
     def jacobian(self, x: ArrayLike, *, outside: str = "raise") -> Floats:
-        """(n, outputs, inputs) derivatives, or (outputs, inputs) at one point."""
+        """(n, outputs, inputs) derivatives, or (outputs, inputs) at one point.
+
+        Examples
+        --------
+        >>> s.jacobian([1, 2]).round(2).tolist()
+        [[2.0, 1.0]]
+        """
         return self._evaluator.jacobian(x, outside)
 
     def hessian(self, x: ArrayLike, *, outside: str = "raise") -> Floats:
-        """(n, outputs, inputs, inputs) second derivatives, or (outputs, inputs, inputs)."""
+        """(n, outputs, inputs, inputs) second derivatives; at one point, without the first axis.
+
+        They are continuous only where the surrogate is `smooth`.
+
+        Examples
+        --------
+        >>> s.hessian([1, 2])[0, 0, 0].round(2).item()
+        2.0
+        """
         return self._evaluator.hessian(x, outside)
 
     def apply(self, x: ArrayLike, *, outside: str = "raise") -> Ints:
-        """Each point's index into `leaves`; -1 where `outside="nan"` applies."""
+        """Each point's index into `leaves`; -1 where `outside="nan"` applies.
+
+        Examples
+        --------
+        >>> s.apply([[1, 2], [9, 9]], outside="nan").tolist()
+        [0, -1]
+        """
         return self._evaluator.apply(x, outside)
 
     @cached_property
@@ -79,23 +124,47 @@ class Surrogate(Piecewise):
         return None if self.region_chart is None else region_of(self.region_chart)
 
     def with_certificate(self, certificate: Certificate) -> "Surrogate":
-        """A copy that carries the result of `certify`, and saves it in its file."""
+        """A copy that carries the result of `certify`, and saves it in its file.
+
+        Examples
+        --------
+        >>> s = s.with_certificate(pws.certify(s, "net.onnx"))  # doctest: +SKIP
+        """
         return replace(self, certificate=certificate)
 
     def save(self, path: PathLike) -> None:
-        """Write a `.pws` file, atomically."""
+        """Write a `.pws` file, atomically. `load` reads it, in this and every later release.
+
+        Examples
+        --------
+        >>> s.save("surrogate.pws")
+        """
         from pwsurrogate.storage.pws_file import write_pws
 
         write_pws(self, path)
 
     def to_torch(self, *, outside: str = "nan", batch: int | None = None) -> "torch.nn.Module":
-        """A module that follows `.to()`, `.double()` and autograd."""
+        """A module that follows `.to()`, `.double()` and autograd, to the second derivative.
+
+        `batch=1` makes it quick for one point; it still takes any batch.
+
+        Examples
+        --------
+        >>> import torch
+        >>> round(s.to_torch()(torch.tensor([1.0, 2.0])).item(), 2)
+        3.0
+        """
         from pwsurrogate.export.torch_module import to_torch
 
         return to_torch(self, outside=outside, batch=batch)
 
     def to_numpy(self, path: PathLike, *, outside: str = "raise") -> None:
-        """Write a Python file that imports NumPy alone and defines `predict(x)`."""
+        """Write a Python file that imports NumPy alone, with `predict(x)` and `jacobian(x)`.
+
+        Examples
+        --------
+        >>> s.to_numpy("fast.py")
+        """
         from pwsurrogate.export.numpy_code import write_numpy
 
         write_numpy(self, path, outside=outside)
@@ -111,7 +180,13 @@ class Surrogate(Piecewise):
         """A graph of standard operators with a dynamic batch, written to `path` if given.
 
         From an ONNX source it has that source's tensor names, shapes and dtype. Otherwise it maps
-        `x` to `y`, in float32 unless `dtype` says otherwise.
+        `x` to `y`, in float32 unless `dtype` says otherwise. `batch=1` makes it quick for one
+        point; it still takes any batch.
+
+        Examples
+        --------
+        >>> [tensor.name for tensor in s.to_onnx("fast.onnx", batch=1).graph.input]
+        ['x']
         """
         from pwsurrogate.export.onnx.graph import to_onnx
 
@@ -128,7 +203,16 @@ class Surrogate(Piecewise):
         compact: bool = False,
         header: bool = False,
     ) -> None:
-        """Write one C99 file that defines `name(x, y)` and a batch form, with no allocation."""
+        """Write one C99 file that defines `name(x, y)` and a batch form, with no allocation.
+
+        `derivatives=1` adds `name_jacobian(x, y, J)`, and 2 also `name_hessian(x, y, J, H)`, both
+        row-major. `compact` trades speed for the smallest tables, and `header` writes a `.h` file
+        beside it. The opening comment states the file's memory and its cost.
+
+        Examples
+        --------
+        >>> s.to_c("controller.c", dtype="float32", derivatives=1, compact=True, header=True)
+        """
         from pwsurrogate.export.c.code import write_c
 
         write_c(
@@ -145,25 +229,53 @@ class Surrogate(Piecewise):
     def to_casadi(
         self, name: str = "surrogate", *, outside: str = "extrapolate"
     ) -> "casadi.Function":
-        """A function from a column of inputs to a column of outputs, with exact derivatives."""
+        """A CasADi function from a column of inputs to a column of outputs.
+
+        Its first and second derivatives are exact. A solver needs them continuous, so compile with
+        `smooth=True`. Solvers step a little past their bounds, hence the default of `outside`.
+
+        Examples
+        --------
+        >>> round(float(s.to_casadi()([1, 2])), 2)
+        3.0
+        """
         from pwsurrogate.export.casadi.function import to_casadi
 
         return to_casadi(self, name, outside=outside)
 
     def minimize(self, output: int | str | None = None) -> "Optimum":
-        """The global minimum of one output, which must be named where there are several."""
+        """The global minimum of one output, which must be named where there are several.
+
+        Examples
+        --------
+        >>> round(s.minimize().value, 2)
+        1.0
+        """
         from pwsurrogate.optimum.of_surrogate import optimize
 
         return optimize(self, output, sense="min")
 
     def maximize(self, output: int | str | None = None) -> "Optimum":
-        """The global maximum of one output, which must be named where there are several."""
+        """The global maximum of one output, which must be named where there are several.
+
+        Examples
+        --------
+        >>> s.maximize().x.round(2).tolist()
+        [2.0, 3.0]
+        """
         from pwsurrogate.optimum.of_surrogate import optimize
 
         return optimize(self, output, sense="max")
 
     def bounds(self, box: DomainLike | None = None) -> tuple[Floats, Floats]:
-        """`(low, high)` arrays that enclose each output of the surrogate over a sub-box."""
+        """`(low, high)` arrays that enclose each output of the surrogate over a sub-box.
+
+        Examples
+        --------
+        >>> low, high = s.bounds([(0, 1), (1, 2)])
+        >>> bool(low[0] <= 1.01 and high[0] >= 2.99)
+        True
+        """
         from pwsurrogate.optimum.bounds import output_bounds
 
         return output_bounds(self, box)
@@ -176,17 +288,26 @@ class Surrogate(Piecewise):
         inputs: tuple[int | str, ...] | None = None,
         at: ArrayLike | None = None,
     ) -> "Figure":
-        """The cells, the surface and the error of one output.
+        """The cells, the surface and the error of one output, as a matplotlib figure.
 
         Beyond two free inputs this is the slice along `inputs` through the point `at`. With
         `model` the error is drawn point by point; without, as each cell's largest measured error.
+
+        Examples
+        --------
+        >>> s.plot().savefig("surrogate.png")
         """
         from pwsurrogate.reporting.plots import plot
 
         return plot(self, model, output=output, inputs=inputs, at=at)
 
     def to_html(self, path: PathLike, model: Any = None) -> None:
-        """Write a self-contained report. `model` is as for `plot`."""
+        """Write a self-contained report. `model` is as for `plot`.
+
+        Examples
+        --------
+        >>> s.to_html("surrogate.html")
+        """
         from pwsurrogate.reporting.page import write_page
 
         write_page(self, path, model)
@@ -204,7 +325,15 @@ class Surrogate(Piecewise):
 
 @pickled_by_name
 def load(path: PathLike) -> Surrogate:
-    """Read a `.pws` file. No code in it is ever run."""
+    """Read a `.pws` file. No code in it is ever run.
+
+    Examples
+    --------
+    >>> import pwsurrogate as pws
+    >>> pws.compile(lambda x: x**2, [(0, 1)]).save("square.pws")
+    >>> pws.load("square.pws").n_inputs
+    1
+    """
     from pwsurrogate.storage.pws_file import read_pws
 
     stored = read_pws(path)

@@ -23,6 +23,12 @@ class Box(FrozenArrays):
     low, high : (inputs,) array_like
     names : sequence of str, optional
         One distinct name for each input.
+
+    Examples
+    --------
+    >>> import pwsurrogate as pws
+    >>> list(pws.Box([0, -1], [30, 1], names=["speed", "angle"]))
+    [(0.0, 30.0), (-1.0, 1.0)]
     """
 
     low: Floats
