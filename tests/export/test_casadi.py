@@ -1,0 +1,209 @@
+import os
+import pickle
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
+
+import casadi as ca
+import numpy as np
+import pytest
+from scipy import optimize
+
+import pwsurrogate as pws
+from pwsurrogate.core.tree import Tree
+from tests.evaluation.cases import (
+    KINDS,
+    assert_near,
+    assert_twice_differentiable,
+    differences,
+    points_in_and_around,
+    surrogate_of_kind,
+)
+from tests.factories import random_points, random_surrogate, random_tree, smoothed, surrogate_of
+
+pytestmark = pytest.mark.filterwarnings("error", "ignore:this surrogate jumps")
+
+QUIET = {"print_time": False, "ipopt.print_level": 0, "ipopt.sb": "yes"}
+
+
+def derivative(f, order, symbols=ca.MX):
+    """As a user would take it, and in the shape that the surrogate gives it."""
+    x = symbols.sym("x", f.numel_in(0))
+    y = f(x)
+    for _ in range(order):
+        y = ca.vec(ca.jacobian(y, x).T)
+    return ca.Function("derivative", [x], [ca.densify(y)])
+
+
+def at_points(f, order, x, symbols=ca.MX):
+    found = derivative(f, order, symbols).map(len(x))(x.T).full().T
+    return found.reshape(len(x), -1, *[x.shape[1]] * order)
+
+
+def assert_same_function(f, s, x, outside="extrapolate", symbols=ca.MX):
+    for order, call in enumerate([s, s.jacobian, s.hessian]):
+        assert_near(at_points(f, order, x, symbols), call(x, outside=outside), 1e-9)
+
+
+@cache
+def example():
+    s = surrogate_of_kind("smooth")
+    return s, s.to_casadi(), points_in_and_around(s, 40)
+
+
+@pytest.mark.parametrize("outside", ["nan", "clip", "extrapolate"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_values_and_derivatives_are_the_surrogates(kind, outside):
+    s = surrogate_of_kind(kind)
+    x = points_in_and_around(s)
+    x[-3:, 0] = np.nan, np.inf, -np.inf
+    assert_same_function(s.to_casadi(outside=outside), s, x, outside)
+
+
+@pytest.mark.parametrize(
+    ("domain", "shape"),
+    [
+        ([(2, 2)], {"leaves": 1, "degree": 0, "outputs": 2}),
+        ([(0, 1)], {"leaves": 1, "degree": 8}),
+        ([(0, 1)], {"leaves": 50, "degree": 0}),
+        ([(0, 1)] * 2, {"leaves": 2, "degree": 1, "axis": True}),
+        ([(0, 1)] * 17, {"leaves": 5, "degree": 2, "outputs": 3}),
+    ],
+)
+def test_odd_shapes(domain, shape):
+    s = random_surrogate(domain, **shape)
+    s = surrogate_of(smoothed(s.tree), domain)
+    assert_same_function(s.to_casadi(), s, points_in_and_around(s, 20))
+
+
+def test_no_seam():
+    s, f, _ = example()
+    assert_twice_differentiable(s, *(partial(at_points, f, order) for order in range(3)))
+
+
+def test_sx_graphs_and_expansion():
+    s, f, x = example()
+    assert_same_function(f, s, x, symbols=ca.SX)
+    assert_same_function(derivative(f, 0).expand(), s, x)
+    assert derivative(f, 2, ca.SX).n_instructions() < 2000  # the tree is not written out
+
+
+def test_reverse_mode_and_a_third_derivative():
+    s, f, x = example()
+    point, seed = ca.MX.sym("x", 4), np.array([2.0, -1.0])
+    hessian, gradient = ca.hessian(ca.dot(seed, f(point)), point)
+    found = ca.Function("g", [point], [gradient, hessian])(x[0])
+    np.testing.assert_allclose(found[0].full()[:, 0], seed @ s.jacobian(x[0]))
+    np.testing.assert_allclose(found[1].full(), np.tensordot(seed, s.hessian(x[0]), 1))
+    assert_near(at_points(f, 3, x[:10]), differences(partial(at_points, f, 2), x[:10]), 1e-5)
+
+
+def test_raise():
+    s, _, x = example()
+    f = s.to_casadi(outside="raise")
+    assert_same_function(f, s, x[:20])
+    with pytest.raises(RuntimeError, match="outside the domain"):
+        f([9, 5, 1, 11])
+
+
+def bowl():
+    """Two different paraboloids, blended across a strip that holds the minimum."""
+    coefficients = [[[0, -0.4, 0.2, 1, 0, 1]], [[0, 0.3, 0.4, 2, 0.5, 1]]]
+    frames = np.zeros((2, 2)), np.ones((2, 2))
+    tree = Tree([[0.8, 0.6]], [0], [[~0, ~1]], *frames, coefficients, [2, 2], [0.9])
+    s = surrogate_of(tree, [(0, 2), (0, 4)])
+    return s, optimize.minimize(lambda x: s(x)[0], [1, 2], method="Nelder-Mead", tol=1e-9).x
+
+
+@pytest.mark.parametrize("symbols", [ca.MX, ca.SX])
+def test_nlpsol_under_map(symbols):
+    s, best = bowl()
+    x = symbols.sym("x", 2, 3)
+    problem = {"x": ca.vec(x), "f": ca.sum2(s.to_casadi().map(3)(x))}
+    solver = ca.nlpsol("solver", "ipopt", problem, QUIET)
+    found = solver(x0=random_points(s.domain, 3).ravel(), lbx=0, ubx=[2, 4] * 3)["x"]
+    assert solver.stats()["success"]
+    np.testing.assert_allclose(found.full().reshape(3, 2), [best] * 3, atol=1e-6)
+
+
+@pytest.mark.parametrize("expand", [False, True])
+def test_opti(expand):
+    s, best = bowl()
+    opti = ca.Opti()
+    x, height = opti.variable(2), opti.variable()
+    opti.subject_to([height >= s.to_casadi()(x), opti.bounded(0, x, [2, 4])])
+    opti.minimize(height)
+    opti.solver("ipopt", {**QUIET, "expand": expand})
+    np.testing.assert_allclose(opti.solve().value(x), best, atol=1e-6)
+
+
+def test_generated_code_stands_alone(tmp_path):
+    s, f, x = example()
+    other = surrogate_of_kind("plain", seed=1, leaves=3)
+    point = ca.MX.sym("x", 4)
+    generator = ca.CodeGenerator("both.c")  # two surrogates of the same name
+    generator.add(ca.Function("gap", [point], [f(point) - other.to_casadi()(point)]))
+    generator.add(derivative(f, 2))
+    generator.generate(f"{tmp_path}/")
+    command = ["cc", "-shared", "-fPIC", "-Wl,--no-undefined", "both.c", "-lm", "-o", "both.so"]
+    subprocess.run(command, cwd=tmp_path, check=True)
+    gap, hessian = (ca.external(name, str(tmp_path / "both.so")) for name in ("gap", "derivative"))
+    wanted = s(x, outside="extrapolate") - other(x, outside="extrapolate")
+    assert_near(at_points(gap, 0, x), wanted, 1e-9)
+    assert_near(at_points(hessian, 0, x), s.hessian(x, outside="extrapolate").reshape(40, -1), 1e-9)
+
+
+def test_pickles_and_threads():
+    s, f, x = example()
+    assert_same_function(pickle.loads(pickle.dumps(f)), s, x)
+    wanted = at_points(f, 0, x)
+    np.testing.assert_array_equal(f.map(len(x), "thread", 3)(x.T).full().T, wanted)
+    with ThreadPoolExecutor(3) as pool:
+        np.testing.assert_array_equal([y.full()[:, 0] for y in pool.map(f, x)], wanted)
+
+
+WITHOUT_A_COMPILER = """
+import sys, casadi, pwsurrogate
+x = [1, 5, 1, 11]
+print(casadi.Function.load("f.casadi")(x)[1], pwsurrogate.load("s.pws").to_casadi()(x)[1])
+assert "torch" not in sys.modules
+"""
+
+
+def test_it_needs_no_compiler_no_torch_and_no_file(tmp_path):
+    s, f, _ = example()
+    s.save(tmp_path / "s.pws")
+    f.save(str(tmp_path / "f.casadi"))
+    environment = os.environ | {"PATH": "", "TMPDIR": str(tmp_path)}
+    command = [sys.executable, "-c", WITHOUT_A_COMPILER]
+    printed = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
+    assert list(map(float, printed.split())) == pytest.approx([s([1, 5, 1, 11])[1]] * 2, rel=1e-5)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["f.casadi", "s.pws"]
+
+
+def test_the_graph_grows_with_the_depth_alone():
+    def instructions(leaves):
+        s = surrogate_of(smoothed(random_tree(2, leaves, 2), 0.005), [(0, 1)] * 2)
+        parts = [f for f in s.to_casadi().find_functions(-1) if f.is_a("MXFunction")]
+        parts += [f for f in s.to_casadi().find_functions(-1) if f.is_a("SXFunction")]
+        return sum(f.n_instructions() for f in parts)
+
+    assert 0 < instructions(200) < 3 * instructions(20)
+
+
+def test_a_surrogate_that_jumps_says_so():
+    with pytest.warns(pws.SurrogateWarning, match="smooth=True") as caught:
+        random_surrogate().to_casadi()
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.filterwarnings("error")
+def test_one_leaf_does_not_jump():
+    assert random_surrogate(leaves=1).to_casadi("drag_2").name() == "drag_2"
+
+
+@pytest.mark.parametrize("name", ["", "2d", "a b", "a__b", "jac", "größe", None])
+def test_a_name_that_casadi_cannot_take_is_refused(name):
+    with pytest.raises(pws.InputError, match="name"):
+        example()[0].to_casadi(name)
