@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from pwsurrogate.base.arrays import Ints
+from pwsurrogate.base.arrays import Floats, Ints
 
 EPSILON = 2.0**-52  # twice the relative error of one rounding
 WEIGHT_ROUNDINGS = 6  # a weight such as scale / sqrt(variance + epsilon) may have been rounded
@@ -35,6 +35,16 @@ class Affine:
     @property
     def shape(self) -> tuple[int, ...]:
         return self.index.shape
+
+    @property
+    def constants(self) -> Floats:
+        """Each entry's constant term."""
+        return np.asarray(self.forms[:, :1].toarray().ravel()[self.index])
+
+    def blurred(self, error: float) -> "Affine":
+        """For entries that may each be off by a further `error`."""
+        more = sparse.csr_array(np.full((self.forms.shape[0], 1), error))
+        return replace(self, errors=self.errors + widened(more, self.errors.shape[1]))
 
     def at(self, index: ArrayLike) -> "Affine":
         """The same forms in another arrangement."""
@@ -80,6 +90,12 @@ def stack(tensors: Sequence[Tensor], axis: int = -1) -> Affine:
     """Broadcast, then join along a new axis."""
     parts = pool(tensors)
     return parts[0].at(np.stack(np.broadcast_arrays(*(part.index for part in parts)), axis))
+
+
+def choose(condition: ArrayLike, a: Tensor, b: Tensor) -> Affine:
+    """`np.where` for a constant condition."""
+    both = stack([a, b])
+    return both.at(np.where(condition, both.index[..., 0], both.index[..., 1]))
 
 
 def join(tensors: Sequence[Tensor]) -> Affine:

@@ -1,16 +1,21 @@
 """A network as a list of layers, each an affine map of earlier values and one activation."""
 
 import hashlib
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from math import pi, sqrt
 from typing import Any
 
 import numpy as np
 from scipy import sparse, special
 
-from pwsurrogate.base.arrays import Floats
+from pwsurrogate.base.arrays import Bools, Floats
+from pwsurrogate.base.errors import ModelError
 
 Matrix = Any  # a dense array, or a sparse one where most entries are zero
+
+GELU_SCALE, GELU_CUBE = sqrt(8 / pi), 0.044715  # of GELU's approximation by tanh
 
 SMOOTH: dict[str, Callable[[Floats], Floats]] = {
     "tanh": np.tanh,
@@ -22,17 +27,32 @@ SMOOTH: dict[str, Callable[[Floats], Floats]] = {
     "exp": np.exp,
     "sin": np.sin,
     "cos": np.cos,
+    "atan": np.arctan,
+    "mish": lambda z: z * np.tanh(np.logaddexp(z, 0)),
+    "gelu_tanh": lambda z: z * special.expit(GELU_SCALE * z * (1 + GELU_CUBE * z * z)),
 }
+
+# Functions of the sums and of each neuron's entry in `slopes`, which only "power" looks at.
+CURVES: dict[str, Callable[[Floats, Floats], Floats]] = {
+    "square": lambda z, _: z * z,
+    "softsign": lambda z, _: z / (1 + np.abs(z)),
+    "floor": lambda z, _: np.floor(z),
+    "reciprocal": lambda z, _: 1 / z,
+    "log": lambda z, _: np.log(z),
+    "power": lambda z, exponents: np.maximum(z, 0) ** exponents,
+}
+SINGULAR = ("reciprocal", "log", "power")  # at 0, and but for the first also below it
 
 
 @dataclass(frozen=True, eq=False)
 class Layer:
     """`values[target] = activation(weights @ values[source] + bias)`.
 
-    The activation is a key of `SMOOTH`, or one of
+    The activation is a key of `SMOOTH` or of `CURVES`, or one of
     - "kink": z where z > 0, else `slopes * z`; this is ReLU, leaky ReLU and abs;
     - "step": 1 where z > 0, else 0;
     - "product": the first half of the rows times the second half;
+    - "select": of three blocks of rows, the second where the first is above 0, else the third;
     - "output": z itself.
 
     Consecutive linear operators are multiplied out in float64, so `weights` and `bias` may differ
@@ -48,6 +68,40 @@ class Layer:
     bias_error: Floats
     slopes: Floats
     origin: str  # the operator and its node, for messages
+    # For a singular curve over a domain: the sign of each sum there, or 0 where it may jump, and
+    # how far below 0 a root's operand may lie by rounding alone, and then counts as 0.
+    sides: Floats | None = None
+    slack: Floats | None = None
+
+    @property
+    def singular(self) -> bool:
+        return self.activation in SINGULAR
+
+    @property
+    def roots(self) -> Bools:
+        """(neurons,): which are positive powers, and so finite at 0."""
+        return (self.slopes > 0) & (self.activation == "power")
+
+    def clearance(self, z: Floats) -> Floats:
+        """How far (rows, n) sums are from the singularity: not positive at it or past it."""
+        assert self.sides is not None
+        assert self.slack is not None
+        sides = self.sides[:, None]
+        return np.where(sides == 0, np.abs(z), sides * z) + self.slack[:, None]
+
+    def check(self, z: Floats, x: Floats) -> None:
+        """Refuse (n, inputs) points whose (rows, n) sums are at the singularity or past it."""
+        if self.sides is not None and (past := self.clearance(z) <= 0).any():
+            raise self.singularity(x[past.any(axis=0).argmax()])
+
+    def singularity(self, x: Floats) -> ModelError:
+        """The error for a domain that reaches the singularity at or near the point x."""
+        trouble = "falls below 0" if self.roots.all() else "reaches 0, or all but reaches it"
+        operand = "divisor" if self.activation == "reciprocal" else "operand"
+        return ModelError(
+            f"the domain holds a singularity of {self.origin}: its {operand} {trouble}, as the "
+            f"point {x.tolist()} shows; shrink the domain, or clamp the {operand} in the model"
+        )
 
     def activate(self, z: Floats) -> Floats:
         """(rows, n) sums to (neurons, n) values."""
@@ -57,6 +111,11 @@ class Layer:
             return (z > 0).astype(float)
         if self.activation == "product":
             return z[: len(z) // 2] * z[len(z) // 2 :]
+        if self.activation == "select":
+            condition, a, b = np.split(z, 3)
+            return np.where(condition > 0, a, b)
+        if self.activation in CURVES:
+            return CURVES[self.activation](z, self.slopes[:, None])
         return z if self.activation == "output" else SMOOTH[self.activation](z)
 
 
@@ -66,6 +125,7 @@ class LayerGraph:
 
     n_inputs: int
     layers: tuple[Layer, ...]
+    literal_digest: str | None = None  # of the same network before its operators were fused
 
     @property
     def n_values(self) -> int:
@@ -76,19 +136,25 @@ class LayerGraph:
         return len(self.layers[-1].bias)
 
     def __call__(self, x: Floats) -> Floats:
-        """(n, inputs) to (n, outputs), in float64."""
+        """(n, inputs) to (n, outputs), in float64. A point past a singularity is a ModelError."""
         step = max(1, 2**20 // self.n_values)
         parts = [self._run(x[start : start + step]) for start in range(0, len(x), step)]
         return np.vstack([np.empty((0, self.n_outputs)), *parts])
 
-    def _run(self, x: Floats) -> Floats:
+    def walk(self, x: Floats) -> Iterator[tuple[Layer, Floats, Floats]]:
+        """Each layer with its (rows, n) sums, and the (values, n) table, filled up to its own."""
         values = np.empty((self.n_values, len(x)))
         values[: self.n_inputs] = x.T
-        with np.errstate(all="ignore"):
-            for layer in self.layers:
+        for layer in self.layers:
+            with np.errstate(all="ignore"):
                 sums = layer.weights @ values[layer.source] + layer.bias[:, None]
                 values[layer.target] = layer.activate(sums)
-        return values[self.layers[-1].target].T.copy()
+            layer.check(sums, x)
+            yield layer, sums, values
+
+    def _run(self, x: Floats) -> Floats:
+        ((last, _, values),) = deque(self.walk(x), maxlen=1)
+        return values[last.target].T.copy()
 
     def followed_by(self, weights: Floats, bias: Floats) -> "LayerGraph":
         """With the outputs `weights @ [x, y] + bias`, whose numbers may have been rounded once."""
@@ -105,6 +171,8 @@ class LayerGraph:
 
     def digest(self) -> str:
         """SHA-256 of the layers: names, metadata and the file's format play no part."""
+        if self.literal_digest is not None:
+            return self.literal_digest
         state = hashlib.sha256(str(self.n_inputs).encode())
         for layer in self.layers:
             entries = sparse.coo_array(layer.weights)

@@ -7,6 +7,7 @@ from pwsurrogate.base.errors import ModelError
 from pwsurrogate.core.box import Box
 from pwsurrogate.core.chart import Chart
 from pwsurrogate.graph.layers import SMOOTH, LayerGraph
+from pwsurrogate.graph.singularities import guarded
 from pwsurrogate.graph.tracing import trace
 from pwsurrogate.models.source import Source
 
@@ -17,11 +18,14 @@ STORED_CONSTANTS = 1e-6  # exporters round attributes to float32, also in a floa
 
 def trace_source(source: Source, kept_outputs: tuple[int, ...] | None) -> LayerGraph:
     """The layers from the inputs, in the domain's order, to these outputs. Not yet checked."""
-    return trace(source.to_onnx(), source.inputs, kept_outputs, getattr(source, "order", None))
+    return trace(source.to_onnx(), source.inputs, kept_outputs, source.order)
 
 
 def read_network(source: Source, domain: Box | Chart) -> tuple[LayerGraph, Floats]:
-    """The layers, and the (outputs,) largest difference measured between them and the runtime."""
+    """The layers, and the (outputs,) largest difference measured between them and the runtime.
+
+    A singularity that is found in the domain is a ModelError, now or when the layers are called.
+    """
     network, chart = trace_source(source, source.kept_outputs), Chart.of(domain)
     if (network.n_inputs, network.n_outputs) != (len(chart.box), len(source.output_names)):
         raise ModelError(
@@ -31,12 +35,16 @@ def read_network(source: Source, domain: Box | Chart) -> tuple[LayerGraph, Float
         )
     rng = np.random.default_rng(0)
     # Stretched and clipped, so that some points lie on faces and in corners.
-    x = chart.from_unit(rng.uniform(-1.2, 1.2, (CHECKED_POINTS, chart.dimension)))
+    u = rng.uniform(-1.2, 1.2, (CHECKED_POINTS, chart.dimension)).clip(-1, 1)
+    sample = slice(max(16, 2**22 // network.n_values))
+    network, x = guarded(network, chart, u[sample]), chart.from_unit(u)
     values = network(x)
     difference = np.abs(values - source(x)).max(axis=0)
-    sample = slice(max(16, 2**22 // network.n_values))
-    noise = np.abs(_run_noisily(network, x[sample], source.epsilon, rng) - values[sample])
-    allowed = NOISE_FACTOR * noise.max(axis=0) + STORED_CONSTANTS * np.abs(values).max(axis=0)
+    with np.errstate(all="ignore"):  # noise may take an operand past a singularity
+        noise = np.abs(_run_noisily(network, x[sample], source.epsilon, rng) - values[sample])
+    allowed = NOISE_FACTOR * np.fmax.reduce(noise, initial=0.0) + STORED_CONSTANTS * np.abs(
+        values
+    ).max(axis=0)
     if not (difference <= allowed).all():
         worst = int(np.argmin(difference <= allowed))
         raise ModelError(
@@ -57,8 +65,7 @@ def _run_noisily(
         operands, bias = values[layer.source], layer.bias[:, None]
         size = abs(layer.weights) @ np.abs(operands) + np.abs(bias)
         sums = layer.weights @ operands + bias + epsilon * size * rng.normal(size=size.shape)
-        with np.errstate(all="ignore"):
-            values[layer.target] = layer.activate(sums)
+        values[layer.target] = layer.activate(sums)
         if layer.activation in SMOOTH:
             values[layer.target] += epsilon * rng.normal(size=size.shape)
     return values[network.layers[-1].target].T

@@ -9,7 +9,7 @@ from scipy import sparse
 from pwsurrogate.base.arrays import Bools, Floats, Ints
 from pwsurrogate.base.errors import ModelError
 from pwsurrogate.base.limits import check_limit
-from pwsurrogate.graph.affine import Affine, Tensor, lift, stack, widened
+from pwsurrogate.graph.affine import Affine, Tensor, choose, lift, stack, widened
 from pwsurrogate.graph.layers import Layer, LayerGraph
 
 MAX_NEURONS = 2_000_000
@@ -28,10 +28,14 @@ class _Record:
 
 
 class Tape:
-    """The nonlinear operations on traced tensors. `origin` names the node being traced."""
+    """The nonlinear operations on traced tensors. `origin` names the node being traced.
 
-    def __init__(self, n_inputs: int) -> None:
-        self.origin = ""
+    A `literal` tape fuses no operators into one. Its layers give a network its hash, which so
+    stays the same when proofs learn a better way to bound the same network.
+    """
+
+    def __init__(self, n_inputs: int, literal: bool = False) -> None:
+        self.origin, self.literal, self.has_fused = "", literal, False
         self._n_inputs = self._n_values = n_inputs
         self._records: list[_Record] = []
 
@@ -46,6 +50,11 @@ class Tape:
         self._records.append(_Record(activation, first, flat, each, self.origin))
         return Affine.of_values(first, shape)
 
+    def fuses(self) -> bool:
+        """Whether to take the fused form of what is at hand. Ask only where there is one."""
+        self.has_fused = not self.literal
+        return self.has_fused
+
     def unknown(self, shape: tuple[int, ...], message: str) -> Affine:
         """The result of an unsupported operator: an error only if a kept output depends on it."""
         self.origin = message
@@ -54,6 +63,8 @@ class Tape:
     def multiply(self, a: Tensor, b: Tensor) -> Affine:
         if not isinstance(a, Affine):
             return lift(b).times(a)
+        if a is b and self.fuses():
+            return self.apply("square", a)
         return self.apply("product", a, b) if isinstance(b, Affine) else a.times(b)
 
     def maximum(self, a: Tensor, b: Tensor) -> Affine:
@@ -66,6 +77,12 @@ class Tape:
 
     def minimum(self, a: Tensor, b: Tensor) -> Affine:
         return self.maximum(negative(a), negative(b)).times(-1.0)
+
+    def log_add_exp(self, a: Affine, b: Affine) -> Affine:
+        """log(exp(a) + exp(b)) = b + softplus(a - b), with a masked entry never in b's place."""
+        swap = a.constants > b.constants
+        a, b = choose(swap, b, a), choose(swap, a, b)
+        return self.apply("softplus", a - b) + b
 
     def network(self, outputs: Affine) -> LayerGraph:
         """The layers that these (outputs,) need, with their values numbered anew."""

@@ -1,7 +1,7 @@
 """Follows one point through an ONNX graph, folding whatever does not depend on it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
 
@@ -12,16 +12,18 @@ from onnx import inliner, numpy_helper
 from pwsurrogate.base.errors import LimitError, ModelError
 from pwsurrogate.core.signature import TensorSpec
 from pwsurrogate.graph.affine import Affine, Tensor, join, lift
-from pwsurrogate.graph.elementwise import ELEMENTWISE
+from pwsurrogate.graph.folding import densified, folded, in_float64
 from pwsurrogate.graph.layers import LayerGraph
-from pwsurrogate.graph.linear import LINEAR
-from pwsurrogate.graph.operation import Operation, UnsupportedError
+from pwsurrogate.graph.operators.fusion import Fusion
+from pwsurrogate.graph.operators.operation import Operation, is_traced
+from pwsurrogate.graph.operators.runtime import NodeRuntime, UnsupportedError
+from pwsurrogate.graph.operators.table import check_deterministic, result_type, translation
 from pwsurrogate.graph.tape import Tape
-from pwsurrogate.models.from_onnx.editing import real_inputs, sorted_nodes
+from pwsurrogate.models.from_onnx.editing import dtype_of, real_inputs, sorted_nodes
+from pwsurrogate.models.from_onnx.runtime import OnnxEngine
 
-_OPERATORS = {**LINEAR, **ELEMENTWISE}
-_DOMAINS = ("", "ai.onnx", "ai.onnx.ml")
-_RANDOM = ("Random", "Multinomial", "Bernoulli")
+# Of these operators, only the values of the operands before this position matter.
+_VALUES_READ = {"Shape": 0, "Size": 0, "CastLike": 1}
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,24 @@ class _Untraced:
     """A result of which not even the shape is known, and why."""
 
     message: str
+
+
+@dataclass(frozen=True)
+class _Value:
+    """One entry of an `Operation`'s `inputs`, and of its `stored`."""
+
+    tensor: Tensor
+    stored: Any = None
+
+    @classmethod
+    def constant(cls, array: Any) -> "_Value":
+        return cls(in_float64(array), array)
+
+    @classmethod
+    def traced(cls, tensor: Tensor, dtype: Any) -> "_Value":
+        if isinstance(tensor, tuple):
+            return cls(tensor, [np.zeros(part.shape, dtype) for part in tensor])
+        return cls(tensor, np.zeros(tensor.shape, dtype))
 
 
 def trace(
@@ -42,33 +62,59 @@ def trace(
     `inputs` gives the shapes of one point, by position. Without it, dynamic axes have length 1.
     Entry k of the joined input tensors is the layers' input `order[k]`.
     """
-    graph = (inliner.inline_local_functions(model) if model.functions else model).graph
-    declared = {
+    inputs = inputs or [
+        TensorSpec(name, shape, "", None) for name, shape in _declared(model).items()
+    ]
+    tape = Tape(n_inputs := sum(spec.size for spec in inputs), literal=True)
+    network = _record(model, inputs, kept_outputs, order, tape)
+    if tape.has_fused:
+        literal = _record(model, inputs, kept_outputs, order, Tape(n_inputs, literal=True))
+        return replace(network, literal_digest=literal.digest())
+    return network
+
+
+def _declared(model: onnx.ModelProto) -> dict[str, tuple[int, ...]]:
+    return {
         entry.name: tuple(max(axis.dim_value, 1) for axis in entry.type.tensor_type.shape.dim)
-        for entry in real_inputs(graph)
+        for entry in real_inputs(model.graph)
     }
-    inputs = inputs or [TensorSpec(name, shape, "", None) for name, shape in declared.items()]
-    n_inputs = sum(spec.size for spec in inputs)
-    tape, values = Tape(n_inputs), Affine.of_values(0, (n_inputs,))
-    places = values.index if order is None else np.array(order)
-    tracer = _Tracer(tape, {entry.domain: entry.version for entry in model.opset_import})
-    first, copies = 0, 1
-    for spec, (name, shape) in zip(inputs, declared.items(), strict=True):
+
+
+def _record(
+    model: onnx.ModelProto,
+    inputs: Sequence[TensorSpec],
+    kept_outputs: Sequence[int] | None,
+    order: Sequence[int] | None,
+    tape: Tape,
+) -> LayerGraph:
+    graph = (inliner.inline_local_functions(model) if model.functions else model).graph
+    tracer, shapes = _Tracer(tape, NodeRuntime(model)), _declared(model)
+    values = Affine.of_values(0, (sum(spec.size for spec in inputs),))
+    places, first, copies = values.index if order is None else np.array(order), 0, 1
+    for spec, entry in zip(inputs, real_inputs(graph), strict=True):
         point = values.at(places[first : first + spec.size].reshape(spec.shape))
         first += spec.size
         # A graph for a fixed number of points gets that many copies of the one.
-        if prod(shape) > spec.size:
-            copies = prod(shape) // spec.size
+        if (size := prod(shapes[entry.name])) > spec.size:
+            copies = size // spec.size
             point = point.at(np.concatenate([point.index] * copies, spec.batch_axis or 0))
-        tracer.tensors[name] = point
+        tracer.values[entry.name] = _Value.traced(point, dtype_of(entry))
     with np.errstate(all="ignore"):  # the tape refuses weights that are not finite
-        results = tracer.run(graph)
+        results = [value.tensor for value in tracer.run(graph)]
     outputs: list[Affine] = []
-    for result in results:
+    for entry, result in zip(graph.output, results, strict=True):
         if kept_outputs is not None and sum(y.index.size for y in outputs) > max(kept_outputs):
             break
         if isinstance(result, _Untraced):
-            raise ModelError(result.message)
+            if kept_outputs is None:
+                raise ModelError(result.message)
+            # The kept outputs may lie behind it, so its size counts.
+            zeros = [tracer.values[name].stored for name in shapes]
+            try:
+                shape = OnnxEngine(model, "the model")(zeros)[entry.name].shape
+            except Exception as error:  # the runtimes' errors have no common base
+                raise ModelError(result.message) from error
+            result = tape.unknown(shape, result.message)
         outputs.append(_first_copy(lift(result), copies))
     flat = join(outputs)
     return tape.network(flat if kept_outputs is None else flat.at(flat.index[list(kept_outputs)]))
@@ -80,29 +126,31 @@ def _first_copy(output: Affine, copies: int) -> Affine:
 
 
 class _Tracer:
-    def __init__(self, tape: Tape, opsets: dict[str, int]) -> None:
-        self.tape = tape
-        self.opsets = {"": opsets.get("ai.onnx", 1), **opsets}
-        self.tensors: dict[str, Tensor] = {"": None}
-        self._sigmoids: dict[str, str] = {}  # a Sigmoid's result, to its operand
+    def __init__(self, tape: Tape, runtime: NodeRuntime) -> None:
+        self._tape, self._runtime, self._fusion = tape, runtime, Fusion(tape)
+        self.values: dict[str, _Value] = {"": _Value(None)}
 
-    def run(self, graph: onnx.GraphProto) -> list[Tensor]:
+    def run(self, graph: onnx.GraphProto) -> list[_Value]:
         for tensor in graph.initializer:
-            self.tensors[tensor.name] = _widened(numpy_helper.to_array(tensor))
-        for stored in graph.sparse_initializer:
-            self.tensors[stored.values.name] = _densified(stored)
+            self.values[tensor.name] = _Value.constant(numpy_helper.to_array(tensor))
+        for sparse in graph.sparse_initializer:
+            self.values[sparse.values.name] = _Value.constant(densified(sparse))
         for node in sorted_nodes(graph):
-            inputs = [self.tensors[name] for name in node.input]
-            results = [x for x in inputs if isinstance(x, _Untraced)][:1] * len(node.output)
-            results = results or self._results(Operation(node, inputs, self.opsets, self.tape))
-            self.tensors.update(
+            operands = [self.values[name] for name in node.input]
+            results = [x for x in operands if isinstance(x.tensor, _Untraced)][:1] * len(
+                node.output
+            )
+            if not results:
+                inputs, stored = [x.tensor for x in operands], [x.stored for x in operands]
+                results = self._results(Operation(node, inputs, stored, self._runtime, self._tape))
+            self.values.update(
                 (name, value) for name, value in zip(node.output, results, strict=True) if name
             )
-        return [self.tensors[entry.name] for entry in graph.output]
+        return [self.values[entry.name] for entry in graph.output]
 
-    def _results(self, call: Operation) -> list[Tensor]:
+    def _results(self, call: Operation) -> list[_Value]:
         node = call.node
-        self.tape.origin = origin = f"{node.op_type} at node {node.name or node.output[0]!r}"
+        self._tape.origin = origin = f"{node.op_type} at node {node.name or node.output[0]!r}"
         try:
             results = self._dispatch(call)
         except LimitError:
@@ -111,58 +159,49 @@ class _Tracer:
             return self._unknown(call, _refusal(origin, str(error)))
         except Exception as error:  # ONNX's reference implementation raises all kinds
             return self._unknown(call, _refusal(origin, f"it cannot be traced ({error!r})"))
-        results = results if isinstance(results, list) else [results]
-        further = _Untraced(_refusal(origin, "only its first result is supported"))
+        further = _Value(_Untraced(_refusal(origin, "only its first result is supported")))
         return results + [further] * (len(node.output) - len(results))
 
-    def _dispatch(self, call: Operation) -> Tensor:
+    def _dispatch(self, call: Operation) -> list[_Value]:
         node = call.node
-        if node.op_type.startswith(_RANDOM):
-            raise UnsupportedError("it is random")
         if node.op_type == "If":
             return self.run(call.attribute("then_branch" if call.constant(0) else "else_branch"))
-        traced = any(isinstance(x, Affine | tuple) for x in call.inputs)
-        if not traced and node.op_type != "Dropout":
-            return [_widened(result) for result in call.run(call.inputs)]
-        if node.domain not in _DOMAINS or node.op_type not in _OPERATORS:
-            raise UnsupportedError("there is no enclosure of it")
-        if node.op_type == "Sigmoid":
-            self._sigmoids[node.output[0]] = node.input[0]
-        if node.op_type == "Mul":  # exporters write SiLU as x * sigmoid(x)
-            for x, gate in (node.input, node.input[::-1]):
-                if self._sigmoids.get(gate) == x:
-                    return self.tape.apply("silu", self.tensors[x])
-        return _OPERATORS[node.op_type](call)
+        check_deterministic(call)
+        if not any(map(is_traced, call.inputs[: _VALUES_READ.get(node.op_type)])):
+            return _by_output(node, [_Value(*pair) for pair in folded(call)])
+        translate, dtype = translation(call), result_type(call)
+        results = self._fusion.follow(call) or translate(call)
+        if call.overlooked:
+            raise UnsupportedError(f"its attribute {call.overlooked[0]!r} is not supported")
+        tensors = results if isinstance(results, list) else [results]
+        return [_Value.traced(tensor, dtype) for tensor in tensors]
 
-    def _unknown(self, call: Operation, message: str) -> list[Tensor]:
+    def _unknown(self, call: Operation, message: str) -> list[_Value]:
+        """A result of a certain shape gets neurons, which matter only if something uses them."""
+        node, untraced = call.node, _Value(_Untraced(message))
         try:
-            shapes = [result.shape for result in call.run_on_zeros()]
+            shapes = self._runtime.fixed_shapes(
+                node, call.stored, list(map(is_traced, call.inputs))
+            )
+            results = [
+                _Value(self._tape.unknown(shape, message), y) if y.shape == shape else untraced
+                for y, shape in zip(self._runtime.run(node, call.stored), shapes, strict=True)
+            ]
+        except LimitError:
+            raise
         except Exception:  # as above
-            shapes = []
-        known: list[Tensor] = [self.tape.unknown(shape, message) for shape in shapes]
-        return known + [_Untraced(message)] * (len(call.node.output) - len(known))
+            return [untraced] * len(node.output)
+        return _by_output(node, results)
 
 
-def _widened(constant: Any) -> Any:
-    """Floats as float64, which holds those of every other type exactly."""
-    if isinstance(constant, list):  # a sequence of tensors
-        return [_widened(entry) for entry in constant]
-    array = np.asarray(constant)
-    return array.astype(np.float64) if "float" in array.dtype.name else array
-
-
-def _densified(stored: onnx.SparseTensorProto) -> Any:
-    values, places = (
-        _widened(numpy_helper.to_array(stored.values)),
-        numpy_helper.to_array(stored.indices),
-    )
-    dense = np.zeros(tuple(stored.dims), values.dtype)
-    dense.flat[places if places.ndim == 1 else np.ravel_multi_index(places.T, dense.shape)] = values
-    return dense
+def _by_output(node: onnx.NodeProto, results: list[_Value]) -> list[_Value]:
+    """A runtime gives only the results that have names."""
+    rest = iter(results)
+    return [next(rest) if name else _Value(None) for name in node.output]
 
 
 def _refusal(origin: str, reason: str) -> str:
     return (
         f"proofs do not support the operator {origin}: {reason}; "
-        "build the network from the operators in docs/proofs.md, or rely on the measured error"
+        "build the network from the operators in docs/operators.md, or rely on the measured error"
     )

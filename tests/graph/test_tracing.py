@@ -48,7 +48,7 @@ def test_stored_errors_cover_the_rounding_of_folded_layers():
 
 @pytest.mark.parametrize(
     ("operator", "constants"),
-    [("Floor", ()), ("Softmax", ()), ("Sign", ()), ("Pow", (0.5,)), ("Div", ("x",))],
+    [("Round", ()), ("Hardmax", ()), ("Sign", ()), ("PRelu", ("x",))],
 )
 def test_an_unsupported_operator_is_named_with_its_node(operator, constants):
     g = Graph()
@@ -68,10 +68,10 @@ def test_only_the_kept_outputs_need_supported_operators():
     g = Graph()
     mean = g("Tanh", g.dense("x", 2, 3))
     noisy = g("Add", mean, g("RandomNormalLike", mean))
-    model = g.model(noisy, g("Concat", g("Floor", "x"), mean, axis=1))
+    model = g.model(noisy, g("Concat", g("Round", "x"), mean, axis=1))
     kept = trace(model, kept_outputs=(7, 5))
     np.testing.assert_allclose(kept(POINTS), run(model, POINTS)[:, [7, 5]], atol=1e-6)
-    for output, name in ((0, "RandomNormalLike"), (4, "Floor")):
+    for output, name in ((0, "RandomNormalLike"), (4, "Round")):
         with pytest.raises(ModelError, match=name):
             trace(model, kept_outputs=(output,))
 
@@ -113,7 +113,7 @@ def test_a_branch_on_shapes_and_sparse_weights():
             [],
             [helper.make_tensor_value_info(name, TensorProto.FLOAT, None)],
         )
-        for name, operator in (("then_branch", "Sin"), ("else_branch", "Floor"))
+        for name, operator in (("then_branch", "Sin"), ("else_branch", "Round"))
     }
     wide = g("Equal", g("Gather", g("Shape", "x"), [1]), [2])
     model = g.model(g("MatMul", g("If", wide, **branches), "sparse"))
@@ -212,9 +212,14 @@ def test_a_program_that_was_exported_for_a_fixed_batch(batch):
     np.testing.assert_allclose(read(program)(POINTS), expected, atol=1e-5)
 
 
+class Rounded(torch.nn.Module):
+    def forward(self, x):
+        return x.round()
+
+
 def test_an_unsupported_layer_of_a_module_is_named():
-    with pytest.raises(ModelError, match="Softmax at node '/1/Softmax'"):
-        read(between_layers(torch.nn.Softmax(1)))
+    with pytest.raises(ModelError, match=r"(?i)round"):
+        read(between_layers(Rounded()))
 
 
 def test_an_exporter_that_gives_way_to_the_next_prints_nothing(capfd):

@@ -9,7 +9,8 @@ from scipy import special
 
 from pwsurrogate.base.arrays import Floats
 from pwsurrogate.base.jit import kernel
-from pwsurrogate.graph.layers import SMOOTH
+from pwsurrogate.graph.layers import GELU_CUBE, GELU_SCALE, SMOOTH, Layer
+from pwsurrogate.verification.enclosures import curves
 from pwsurrogate.verification.enclosures.rounding import EPSILON, LIBRARY_ERROR
 
 Derivatives = tuple[Floats, Floats, Floats, Floats]  # of order 0 to 3
@@ -41,9 +42,45 @@ def _softplus(x: Floats) -> Derivatives:
     return np.logaddexp(x, 0), *_sigmoid(x)[:3]
 
 
-def _silu(x: Floats) -> Derivatives:
-    s, first, second, third = _sigmoid(x)
+def _gated(x: Floats, gate: Derivatives) -> Derivatives:
+    """Of x times the gate."""
+    s, first, second, third = gate
     return x * s, x * first + s, x * second + 2 * first, x * third + 3 * second
+
+
+def _chained(outer: Derivatives, inner: Derivatives) -> Derivatives:
+    """Of f(g(x)), from those of f at g(x) and those of g at x."""
+    (f, f1, f2, f3), (_, g1, g2, g3) = outer, inner
+    return f, f1 * g1, f2 * g1 * g1 + f1 * g2, (f3 * g1 * g1 + 3 * f2 * g2) * g1 + f1 * g3
+
+
+def _silu(x: Floats) -> Derivatives:
+    return _gated(x, _sigmoid(x))
+
+
+def _mish(x: Floats) -> Derivatives:
+    inner = _softplus(x)
+    return _gated(x, _chained(_tanh(inner[0]), inner))
+
+
+def _gelu_tanh(x: Floats) -> Derivatives:
+    k = GELU_SCALE * GELU_CUBE
+    square = k * x * x
+    inner = x * (GELU_SCALE + square), GELU_SCALE + 3 * square, 6 * k * x, np.full_like(x, 6 * k)
+    # The cubic is steep, so the sigmoid's slope must keep its digits where it is small.
+    s, rest = special.expit(inner[0]), special.expit(-inner[0])
+    first = s * rest
+    return _gated(x, _chained((s, first, (rest - s) * first, first * (1 - 6 * first)), inner))
+
+
+def _atan(x: Floats) -> Derivatives:
+    first = 1 / (1 + x * x)
+    return np.arctan(x), first, -2 * x * first * first, first * first * (6 - 8 * first)
+
+
+def _atan_fourth(x: Floats, radius: Floats) -> Floats:
+    nearest = np.maximum(np.abs(x) - radius, 0)
+    return np.minimum(4.67, 6.01 / (1 + nearest * nearest) ** 2)
 
 
 def _gelu(x: Floats) -> Derivatives:
@@ -97,7 +134,45 @@ SMOOTH_RULES = {
     "exp": Smooth(_exp, lambda x, radius: 1.001 * np.exp(x + radius), (0, np.inf)),
     "sin": Smooth(_sin, _decaying(1.001, 1.001, 0.0), (-1, 1), dip=-1.0, crest=1.0),
     "cos": Smooth(_cos, _decaying(1.001, 1.001, 0.0), (-1, 1), dip=-1.0, crest=1.0),
+    "atan": Smooth(_atan, _atan_fourth, (-1.571, 1.571)),
+    "mish": Smooth(_mish, _decaying(1.11, 1.8, 0.75), (-0.309, np.inf), dip=-0.309),
+    "gelu_tanh": Smooth(_gelu_tanh, _decaying(1.61, 74.0, 2.0), (-0.171, np.inf), dip=-0.171),
 }
+
+
+def curve_parabola(
+    layer: Layer, centre: Floats, radius: Floats, low: Floats, high: Floats
+) -> Parabola:
+    """For (neurons, boxes) sums that lie within `radius` of `centre`, and in [low, high].
+
+    The error is infinite where that range holds a singularity.
+    """
+    if layer.activation in SMOOTH_RULES:
+        return smooth_parabola(layer.activation, centre, radius)
+    if layer.activation == "square":
+        value = centre * centre
+        return Parabola(value, 2 * centre, np.ones_like(centre), EPSILON * value)
+    reach = radius + EPSILON * (np.abs(centre) + radius)
+    low, high = np.fmax(low, centre - reach), np.fmin(high, centre + reach)
+    if layer.activation == "floor":
+        return _floor_line(centre, low, high)
+    return Parabola(*curves.parabola(layer, centre, low, high))
+
+
+def curve_image(layer: Layer, low: Floats, high: Floats) -> tuple[Floats | float, Floats | float]:
+    """Bounds of the values, for (neurons, boxes) sums in [low, high]."""
+    if layer.activation in SMOOTH_RULES:
+        return SMOOTH_RULES[layer.activation].image
+    return curves.image(layer, low, high)
+
+
+def _floor_line(centre: Floats, low: Floats, high: Floats) -> Parabola:
+    """A constant across one jump or none, and the line z - ½ across more."""
+    first, last = np.floor(low), np.floor(high)
+    level = last - first <= 1
+    value = np.where(level, (first + last) / 2, centre - 0.5)
+    error = np.where(level, (last - first) / 2, 0.5) + EPSILON * np.abs(value)
+    return Parabola(value, np.where(level, 0.0, 1.0), None, error)
 
 
 def smooth_parabola(name: str, centre: Floats, radius: Floats) -> Parabola:
@@ -116,7 +191,7 @@ def smooth_parabola(name: str, centre: Floats, radius: Floats) -> Parabola:
         values = SMOOTH[name](ends)
         low = np.minimum(values.min(axis=0), rule.dip)
         high = np.maximum(values.max(axis=0), rule.crest)
-        error = (high - low) / 2 + LIBRARY_ERROR * (1 + np.abs(ends) + np.abs(values)).max(axis=0)
+        error = (high - low) / 2 + LIBRARY_ERROR * (1 + np.abs(values).max(axis=0))
         better = ~(fit.error[wide] <= 0.75 * error)
         wide[wide] = better
         fit.value[wide], fit.error[wide] = ((low + high) / 2)[better], error[better]

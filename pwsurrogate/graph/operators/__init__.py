@@ -1,0 +1,1 @@
+"""Each supported ONNX operator in terms of affine maps and activations."""
