@@ -21,6 +21,7 @@ from pwsurrogate.cli.flags import (
     Threads,
     argument,
     given,
+    kept_outputs,
     option,
     parsed,
 )
@@ -86,7 +87,7 @@ def compile_model(
     destinations.check(model, domain, samples, loading.weights)
     region = _domain(domain, inputs, tables.dialect(), around)
     design = _design(samples, box_of(region), tables.dialect())
-    options |= given(outputs=_kept(outputs), samples=design)
+    options |= given(outputs=kept_outputs(outputs), samples=design)
     with run.options() as running:
         s = pws.compile(model, region, certify=certify, **options, **running)
         destinations.write_or_rescue(s)
@@ -103,13 +104,6 @@ def _domain(
     if not Path(text).is_file() or Path(text).suffix.lower() in (".json", ".vnnlib"):
         raise pws.InputError(f"--around needs a table of inputs as the --domain, not {text!r}")
     return read_region_around(text, inputs, dialect, around)
-
-
-def _kept(outputs: list[str] | None) -> list[Any] | None:
-    if not outputs:
-        return None
-    entries = [entry.strip() for text in outputs for entry in text.split(",")]
-    return [int(e) if re.fullmatch(r"-?[0-9]+", e) else e.removeprefix("name:") for e in entries]
 
 
 def _design(text: str | None, box: "pws.Box", dialect: "Dialect") -> Any:

@@ -1,5 +1,6 @@
 """The flags that several commands share. One that is not given leaves the library's default."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass
@@ -32,6 +33,13 @@ def parsed(text: str | None, flag: str, parse: Callable[[str], T], expected: str
         return None if text is None else parse(text)
     except ValueError:
         raise typer.BadParameter(f"{text!r} is not {expected}.", param_hint=f"'{flag}'") from None
+
+
+def kept_outputs(outputs: list[str] | None) -> list[Any] | None:
+    if not outputs:
+        return None
+    entries = [entry.strip() for text in outputs for entry in text.split(",")]
+    return [int(e) if re.fullmatch(r"-?[0-9]+", e) else e.removeprefix("name:") for e in entries]
 
 
 SurrogateFile = Annotated[Path, argument("SURROGATE", "A .pws file.")]
