@@ -8,151 +8,155 @@ import numpy as np
 
 from pwsurrogate.base.files import PathLike, write_bytes
 from pwsurrogate.core.basis import exponents
+from pwsurrogate.core.chart import Chart
+from pwsurrogate.core.horner import derivative
 from pwsurrogate.core.piecewise import Piecewise
-from pwsurrogate.evaluation.outside import check_outside, inside_bounds
+from pwsurrogate.core.tree import Tree
+from pwsurrogate.evaluation.outside import ON_A_WALL, check_outside, inside_bounds
+from pwsurrogate.export import numpy_template as text
 from pwsurrogate.export.source_text import describe, wrap
 
-# The user's names appear only as string literals, never in a comment or the docstring.
-PROGRAM = Template('''\
-"""$description
-"""
+BLOCK_VALUES = 2**18  # in a block's largest array, which should stay in the cache
+BLOCKS = 64, 8192  # the fewest and the most points in a block
+LEAF_VALUES = 4000  # coefficients that are gathered in the time that one leaf's product starts in
+SORT_VALUES = 20  # ... and in the time that one point is sorted in
+BODIES = "keys", "to_unit", "values", "slopes", "chain_rule", "polynomials", "well_inside"
+INDENTS = {"accept": 12, "value_at": 4} | dict.fromkeys(BODIES, 4)
 
-import numpy as np
-
-
-class DomainError(ValueError):
-    """A point lies outside the domain."""
-
-
-def predict(x):
-    """(n, $inputs) points to (n, $outputs) values; one point ($inputs,) to ($outputs,)."""
-    x = np.asarray($points, dtype=np.float64)
-    if x.ndim < 2 and x.size == len(INPUTS):
-        return predict(x.reshape(1, -1))[0]
-    if x.ndim == 1 and (len(INPUTS) == 1 or x.size == 0):
-        x = x.reshape(-1, len(INPUTS))
-    if x.ndim != 2 or x.shape[1] != len(INPUTS):
-        raise ValueError(f"x has shape {x.shape}; give (n, $inputs) points")
-
-$admit
-    u = (x[:, FREE] - MIDDLE) / HALF_WIDTH  # the domain is [-1, 1] along each free input
-    y = np.empty((len(u), len(OUTPUTS)))
-    with np.errstate(over="ignore", invalid="ignore"):
-        for first in range(0, len(u), BATCH):
-            part = u[first : first + BATCH]
-            y[first : first + BATCH] = polynomial(find_leaf(part), part)
-    y[~accepted] = np.nan
-    return y
-$by_name
-
-def find_leaf(u):
-    """Walk down from the root, one level at a time. A node k < 0 is leaf ~k."""
-    node = np.full(len(u), $root)
-    walking = np.flatnonzero(node >= 0)
-    while len(walking):
-        cut = node[walking]
-        height = sum(NORMALS[cut, j] * u[walking, j] for j in range(u.shape[1]))
-        node[walking] = CHILDREN[cut, (height > OFFSETS[cut]).astype(int)]
-        walking = walking[node[walking] >= 0]
-    return ~node
-
-
-def polynomial(leaf, u):
-    """Each point's own polynomials, in its leaf's own frame."""
-    z = (u - CENTRES[leaf]) / RADII[leaf]
-    terms = np.ones((len(u), len(EXPONENTS)))
-    for j in range(z.shape[1]):
-        terms *= np.vander(z[:, j], $degree + 1, increasing=True)[:, EXPONENTS[:, j]]
-    return np.einsum("not,nt->no", COEFFICIENTS[leaf], terms)
-
-
-INPUTS = $input_names
-OUTPUTS = $output_names
-BATCH = $batch  # points at a time, which bounds the memory
-
-$tables
-''')
-
-BY_NAME = '''
-
-def by_name(x):
-    """A data frame's columns in the order of INPUTS. Letter case and padding may differ."""
-    keys = list(getattr(x, "columns", ()))
-    if not any(isinstance(key, str) or str(key) in INPUTS for key in keys):
-        return x
-    chosen = []
-    for name in INPUTS:
-        found = [key for key in keys if str(key) == name] or [
-            key
-            for key in keys
-            if str(key) not in INPUTS and str(key).strip().casefold() == name.strip().casefold()
-        ]
-        if len(found) != 1 or found[0] in chosen:
-            raise ValueError(f"x needs exactly one column named {name!r}, but has {keys}")
-        chosen += found
-    return x[chosen]
-'''
-
-ADMIT = {
-    "raise": """\
-inside = (x >= INSIDE[0]) & (x <= INSIDE[1])
-accepted = inside.all(axis=1)
-if not accepted.all():
-    row, i = np.argwhere(~inside)[0]
-    raise DomainError(
-        f"input {INPUTS[i]!r} is {x[row, i]} in row {row}, "
-        f"outside the domain's [{DOMAIN[0, i]}, {DOMAIN[1, i]}]"
-    )
-x = x.clip(*DOMAIN)""",
-    "nan": """\
-accepted = ((x >= INSIDE[0]) & (x <= INSIDE[1])).all(axis=1)
-x = x.clip(*DOMAIN)""",
-    "clip": """\
-accepted = ~np.isnan(x).any(axis=1)
-x = x.clip(*DOMAIN)""",
-    "extrapolate": """\
-accepted = np.isfinite(x).all(axis=1)
-x = np.where((x >= INSIDE[0]) & (x <= INSIDE[1]), x.clip(*DOMAIN), x)""",
-}
-BATCH_VALUES = 2**20
+Table = tuple[str, str, Any]  # a name, a note and an array
 
 
 def write_numpy(s: Piecewise, path: PathLike, *, outside: str = "raise") -> None:
     check_outside(outside)
-    tree, domain = s.tree, s.domain
-    tables = [
-        ("DOMAIN", "the low bounds, then the high ones", np.array([domain.low, domain.high])),
-        ("INSIDE", "a bound rounded to float32 is still inside", np.array(inside_bounds(domain))),
-        ("FREE", "the inputs that are not fixed", domain.free),
-        ("MIDDLE", "(free inputs,)", domain.centre[domain.free]),
-        ("HALF_WIDTH", "(free inputs,)", domain.radius[domain.free]),
-        ("NORMALS", "(cuts, free inputs)", tree.normals),
-        ("OFFSETS", "(cuts,)", tree.offsets),
-        ("CHILDREN", "(cuts, 2): where normal @ u <= offset, and elsewhere", tree.children),
-        ("CENTRES", "(leaves, free inputs)", tree.centres),
-        ("RADII", "(leaves, free inputs)", tree.radii),
-        ("EXPONENTS", "(terms, free inputs)", exponents(tree.dimension, tree.degree)),
-        ("COEFFICIENTS", "(leaves, outputs, terms)", tree.coefficients),
-    ]
-    program = PROGRAM.substitute(
+    parts = {
+        **(text.UNNAMED if s.domain.names is None else text.NAMED),
+        **(text.SMOOTH if s.smooth else text.PLAIN),
+        **_admission(s.chart, outside),
+    }
+    parts["polynomials"], block = _product_and_block(s.tree)
+    parts = {k: textwrap.indent(part, " " * INDENTS.get(k, 0)) for k, part in parts.items()}
+    tables = [*_domain_tables(s.chart, outside), *_tree_tables(s.tree)]
+    program = Template(text.PROGRAM).substitute(
+        parts,
         description="\n".join(describe(s, outside, "raises DomainError")),
         inputs=s.n_inputs,
         outputs=s.n_outputs,
-        admit=textwrap.indent(ADMIT[outside], "    "),
-        points="x" if domain.names is None else "by_name(x)",
-        by_name="" if domain.names is None else BY_NAME,
-        root=tree.root,
-        degree=tree.degree,
-        input_names=repr(list(domain.labels)),
+        input_names=repr(list(s.domain.labels)),
         output_names=repr([str(name) for name in s.output_names]),
-        batch=max(BATCH_VALUES // tree.coefficients[0].size, 1),
+        one_point=[(s.n_inputs,), (1, s.n_inputs), *[()] * (s.n_inputs == 1)],
+        block=block,
+        root=s.tree.root,
         tables="\n\n".join(f"# {note}\n{name} = {_literal(array)}" for name, note, array in tables),
     )
     write_bytes(path, program.encode())
 
 
+def _confines(chart: Chart, outside: str) -> bool:
+    return outside == "clip" and not chart.is_box and chart.dimension > 0
+
+
+def _admission(chart: Chart, outside: str) -> dict[str, str]:
+    """The parts that follow the rules of `evaluation.outside`."""
+    region, confines = not chart.is_box, _confines(chart, outside)
+    tests = [text.IN_THE_BOX, *[text.IN_THE_REGION] * region] * (outside in ("raise", "nan"))
+    moves = [text.ONTO_THE_BOX]
+    if outside == "extrapolate":
+        moves = [] if region else [text.ONTO_THE_BOX_IF_NEAR]
+    chain_rule = text.CHAIN_RULE_CLIPPED if outside == "clip" else text.CHAIN_RULE
+    unit = "confine(to_unit({}))" if confines else "to_unit({})"
+    of_one = Template(text.WELL_INSIDE_A_REGION).substitute(
+        unit_of_one=unit.format("np.array(x)[:, None]")
+    )
+    refuse = Template(text.REFUSE).substitute(refuse_region=text.REFUSE_REGION * region)
+    return {
+        "accept": "\n".join([*tests, text.ACCEPT[outside]]),
+        "refuse": refuse * (outside == "raise"),
+        "to_unit": "\n".join([*moves, text.SCALE_AND_TURN if chart.turned else text.SCALE]),
+        "confine": Template(text.CONFINE).substitute(on_a_wall=ON_A_WALL) * confines,
+        "unit": unit.format("x"),
+        "chain_rule": "\n".join([*[text.THROUGH_CONFINE] * confines, chain_rule]),
+        "well_inside": of_one if region else text.WELL_INSIDE_A_BOX,
+    }
+
+
+def _product_and_block(tree: Tree) -> tuple[str, int]:
+    """The quickest way to the polynomials' values, and the points in a block for it."""
+    leaves, outputs, terms = tree.coefficients.shape
+    block = int(np.clip(BLOCK_VALUES // (terms + outputs), *BLOCKS))
+    if leaves == 1:
+        return text.OF_THE_ONLY_LEAF, block
+    if leaves * LEAF_VALUES / block + SORT_VALUES < outputs * terms and leaves < 2**15:
+        return text.LEAF_BY_LEAF, block
+    return text.POINT_BY_POINT, int(np.clip(BLOCK_VALUES // (terms * outputs), *BLOCKS))
+
+
+def _domain_tables(chart: Chart, outside: str) -> list[Table]:
+    box = chart.box
+    tables: list[Table] = [
+        ("DOMAIN", "the low bounds, then the high ones", np.array([box.low, box.high])),
+        ("INSIDE", "a bound rounded to float32 is still inside", np.array(inside_bounds(box))),
+        ("FREE", "the inputs that are not fixed", box.free),
+        ("MIDDLE", "(free inputs,)", box.centre[box.free]),
+        ("HALF_WIDTH", "(free inputs,)", box.radius[box.free]),
+        ("SLOPES", "(axes, inputs): the derivatives of u", chart.slopes),
+    ]
+    if not chart.is_box:
+        rows, limits = chart.conditions
+        tables += [
+            ("CONDITIONS", "in the region, CONDITIONS @ x <= LIMITS", rows),
+            ("LIMITS", "with room for a point that was rounded to float32", limits),
+        ]
+        if outside == "raise":
+            wording = [chart.describe(k) for k in range(len(limits))]
+            tables.append(("WORDING", "the conditions as they were given", wording))
+    if chart.turned:
+        tables += [
+            ("TURN", "(axes, free inputs): the tree's axes follow the region", chart.inverse),
+            ("ORIGIN", "(free inputs,)", chart.origin),
+        ]
+    if _confines(chart, outside):
+        tables += [
+            ("INNER", "a point well inside the region", chart.inner),
+            ("GAUGE", "in the region, GAUGE @ (u - INNER) <= 1", chart.gauge),
+        ]
+    return tables
+
+
+def _tree_tables(tree: Tree) -> list[Table]:
+    powers = exponents(tree.dimension, tree.degree)
+    lowered = np.zeros(powers.T.shape, np.int64)
+    for j in range(tree.dimension):
+        terms = derivative(tree.dimension, tree.degree, j)[0]
+        lowered[j, terms] = np.arange(len(terms))
+    return [
+        ("NORMALS", "(cuts, axes)", tree.normals),
+        ("OFFSETS", "(cuts,)", tree.offsets),
+        *[("WIDTHS", "(cuts,): half the width of each cut's strip", tree.widths)] * tree.smooth,
+        ("CHILDREN", "(cuts, 2): where normal @ u <= offset, and elsewhere", tree.children),
+        ("CENTRES", "(leaves, axes)", tree.centres),
+        ("RADII", "(leaves, axes): a leaf's own frame is z = (u - centre) / radius", tree.radii),
+        ("EXPONENTS", "(terms, axes): the powers of z in each monomial", powers),
+        ("RUNS", "(j, start, stop): the next terms are z[j] * terms[start:stop]", _runs(tree)),
+        ("LOWERED", "(axes, terms): the term with one power of z[j] less", lowered),
+        ("COEFFICIENTS", "(leaves, outputs, terms)", tree.coefficients),
+    ]
+
+
+def _runs(tree: Tree) -> list[tuple[int, int, int]]:
+    """For each degree and axis j, its terms whose first factor is z[j] lie side by side."""
+    powers = exponents(tree.dimension, tree.degree)
+    runs = []
+    for degree in range(tree.degree):
+        for j in range(tree.dimension):
+            terms = np.flatnonzero((powers.sum(axis=1) == degree) & ~powers[:, :j].any(axis=1))
+            runs.append((j, int(terms[0]), int(terms[-1]) + 1))
+    return runs
+
+
 def _literal(array: Any) -> str:
-    """An expression for the array, with every digit."""
+    """An expression for the array or list, with every digit."""
+    if isinstance(array, list):
+        return "\n".join(["[", *(f"    {entry!r}," for entry in array), "]"])
     if not array.size:
         return f"np.empty({array.shape}, np.{array.dtype.name})"
     text = repr(array.tolist())

@@ -2,29 +2,21 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from pwsurrogate.base.arrays import Floats, Ints
+from pwsurrogate.base.arrays import Floats
 from pwsurrogate.base.errors import InputError, ToleranceWarning
 from pwsurrogate.base.pickles import pickled_by_name
-from pwsurrogate.core.horner import horner, horner_scheme
 from pwsurrogate.core.piecewise import Piecewise
-from pwsurrogate.evaluation.outside import rounded
-from pwsurrogate.evaluation.routing import plain_routing
-from pwsurrogate.export.tables import Tables, make_tables
+from pwsurrogate.export.trial import DRIFT, Trial
 
 DTYPES = {
     ".c": ("float64", "float32"),
     ".onnx": ("float64", "float32", "float16"),
     ".pt2": ("float64", "float32", "float16", "bfloat16"),
 }
-POINTS = 8192
-VALUES = 20_000_000  # fewer points where a leaf has many coefficients
-DRIFT = 1e-5  # float32 may move a point this far in the unit box, and so across a cut
-NEGLIGIBLE = 1e-5  # of an output's range, where no tolerance was met
 
 
 @pickled_by_name
@@ -55,100 +47,52 @@ def float_dtype(dtype: DTypeLike, suffix: str) -> str:
     return name
 
 
-def choose_precision(s: Piecewise, inputs: str, outputs: str) -> Precision:
-    """For tensors of these dtypes: float32 arithmetic where that is enough, else float64."""
+def choose_precision(
+    s: Piecewise, inputs: str, outputs: str, *, own_inputs: bool = False
+) -> Precision:
+    """For tensors of these dtypes: float32 arithmetic where that is enough, else float64.
+
+    With `own_inputs` the source takes the same tensors, so that their rounding is no loss.
+    """
     if inputs == outputs == "float64":
         return Precision("float64")
+    if s.signature is not None:
+        own_inputs |= {t.dtype for t in s.signature.inputs if "float" in t.dtype} <= {inputs}
     with np.errstate(all="ignore"):
-        trial = _Trial(s, inputs, outputs)
-        margin = trial.margin()
-        error, arithmetic = trial.error("float64"), "float64"
+        trial = Trial(s, inputs)
+        error, arithmetic = trial.error("float64", outputs), "float64"
         if "float64" not in (inputs, outputs) and trial.drift() <= DRIFT:
-            narrow = trial.error("float32")
-            # Half the margin, since other points will round a little worse than these did.
-            if ((narrow <= margin / 2) | (narrow <= 1.1 * error) & np.isfinite(narrow)).all():
+            narrow = trial.error("float32", outputs)
+            share, least = (_shares(e, trial.room).max(axis=0) for e in (narrow, error))
+            # Half the room, since other points will round a little worse than these did.
+            if ((share <= 0.5) | (share <= 1.1 * least) & np.isfinite(share)).all():
                 error, arithmetic = narrow, "float32"
-        if (error > margin).any():
+        if (error > trial.room).any():
             cause = f"rounding to {outputs}"
-            return Precision(arithmetic, _warning(s, cause, error, margin, "is left to spare"))
-        own_inputs = s.signature and all(spec.dtype == inputs for spec in s.signature.inputs)
-        blur, allowed = trial.blur(), s.report.max_error + 10 * margin
-        if not own_inputs and (blur > allowed).any():
+            return Precision(arithmetic, _warning(s, cause, error, trial.room, "is left to spare"))
+        if not own_inputs and ((blur := trial.blur()) > trial.harmless).any():
             cause = f"{inputs} is too coarse for this domain: rounding the inputs to it"
-            return Precision(arithmetic, _warning(s, cause, blur, allowed, "would be harmless"))
+            warning = _warning(s, cause, blur, trial.harmless, "would be harmless")
+            return Precision(arithmetic, warning)
     return Precision(arithmetic)
 
 
-class _Trial:
-    """Points all over the box and in each leaf, as they are and as the inputs' dtype holds them."""
-
-    def __init__(self, s: Piecewise, inputs: str, outputs: str) -> None:
-        self._s, self._outputs = s, outputs
-        tree, rng = s.tree, np.random.default_rng(0)
-        n = int(np.clip(VALUES // tree.coefficients[0].size, 64, POINTS))
-        u = rng.uniform(-1, 1, (n, tree.dimension))
-        leaf = rng.integers(tree.n_leaves, size=n // 2)
-        u[: n // 2] = tree.centres[leaf] + u[: n // 2] * tree.radii[leaf]
-        self._unrounded = s.domain.from_unit(u.clip(-1, 1))
-        self._x = rounded(self._unrounded, inputs)
-        routing = plain_routing(tree)
-        self._tables = {
-            dtype: make_tables(s, routing, "clip", dtype, dtype) for dtype in ("float32", "float64")
-        }
-        self._leaf = tree.apply(self._unit(self._tables["float64"], self._x))
-        self._exact = self._values("float64", self._x, self._leaf)
-
-    def margin(self) -> Floats:
-        """(outputs,) what rounding may add to the error without a word."""
-        report, size = self._s.report, np.abs(self._exact).max(axis=0)
-        spread = np.maximum(report.output_range, np.ptp(self._exact, axis=0))
-        margin = np.maximum(report.max_error / 10, NEGLIGIBLE * spread)
-        if report.tolerance is not None:
-            spare = report.tolerance - report.max_error
-            margin = np.where(spare >= 0, spare, margin)
-        constant = spread <= 1e-12 * size  # its nearest float32 is as good as a dtype gets
-        return np.where(constant, np.maximum(margin, size * 2.0**-23), margin)
-
-    def error(self, arithmetic: str) -> Floats:
-        """(outputs,) largest distance from `s(x)`, leaf for leaf, at the rounded points."""
-        y = rounded(self._values(arithmetic, self._x, self._leaf), self._outputs)
-        return _largest(y - self._exact)
-
-    def drift(self) -> float:
-        narrow, wide = (self._unit(tables, self._x) for tables in self._tables.values())
-        return float(_largest(narrow - wide).max(initial=0))
-
-    def blur(self) -> Floats:
-        """(outputs,) largest change from rounding a point. A step across a cut does not count."""
-        own = self._s.tree.apply(self._unit(self._tables["float64"], self._unrounded))
-        changes = [self._values("float64", self._unrounded, k) for k in (own, self._leaf)]
-        return _largest(np.abs(np.array(changes) - self._exact).min(axis=0))
-
-    def _unit(self, tables: Tables, x: Floats) -> Any:
-        free = x[:, self._s.domain.free].astype(tables.centre.dtype)
-        return ((free - tables.centre) / tables.radius).clip(*tables.unit)
-
-    def _values(self, arithmetic: str, x: Floats, leaf: Ints) -> Floats:
-        tables = self._tables[arithmetic]
-        w = self._unit(tables, x) - tables.centres[leaf]
-        return horner(
-            horner_scheme(self._s.tree.dimension, self._s.degree),
-            lambda term: tables.coefficients[leaf, term],
-            lambda a, j, b: a * w[:, j, None] + b,
-        ).astype(np.float64)
-
-
-def _largest(differences: Floats) -> Floats:
-    return np.where(np.isnan(differences), np.inf, np.abs(differences)).max(axis=0)
+def _shares(error: Floats, allowed: Floats) -> Floats:
+    return error / np.maximum(allowed, 1e-300)
 
 
 def _warning(s: Piecewise, cause: str, error: Floats, allowed: Floats, verdict: str) -> str:
-    worst = int(np.argmax(np.where(error > allowed, error / np.maximum(allowed, 1e-300), 0)))
+    """About the point and the output at which the (n, outputs) error is worst."""
+    shares = np.where(error > allowed, _shares(error, allowed), 0)
+    worst = np.unravel_index(np.argmax(shares), shares.shape)
+    report, output = s.report, int(worst[1])
     goal = "is less accurate than the surrogate"
-    if s.report.tolerance is not None:
-        goal = f"may miss the tolerance of {s.report.tolerance[worst]:.3g}"
+    if report.rtol is not None:
+        goal = f"may miss the tolerance of rtol={report.rtol:.3g}"
+    elif report.tolerance is not None:
+        goal = f"may miss the tolerance of {report.tolerance[output]:.3g}"
     return (
-        f"the export {goal}: {cause} moves output {s.output_names[worst]!r} by up to "
+        f"the export {goal}: {cause} moves output {s.output_names[output]!r} by "
         f"{error[worst]:.3g} (measured), where {allowed[worst]:.3g} {verdict}; "
         "export it in float64, or centre and scale the inputs and outputs"
     )

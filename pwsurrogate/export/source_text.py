@@ -9,11 +9,13 @@ WIDTH = 100
 
 def describe(s: Piecewise, outside: str, raising: str) -> list[str]:
     """Lines for a comment. They hold numbers and our own words, and none of the user's text."""
-    errors = ", ".join(f"{error:.3g}" for error in s.report.max_error)
+    report, region = s.report, not s.chart.is_box
+    errors = ", ".join(f"{error:.3g}" for error in report.max_error)
+    border = "a point on the border" if region else "the nearest point"
     fate = {
         "raise": raising,
         "nan": "gets NaN",
-        "clip": "gets the value at the nearest point of the domain",
+        "clip": f"gets the value at {border} of the domain",
         "extrapolate": "gets its leaf's polynomial, with no bound on the error",
     }[outside]
     sentences = [
@@ -21,9 +23,17 @@ def describe(s: Piecewise, outside: str, raising: str) -> list[str]:
         "",
         f"Leaves: {s.n_leaves:,}. Depth: {s.depth}. Degree: {s.degree}.",
         f"Largest error of each output, measured and not proven: {errors}.",
-        *([] if s.report.met else ["WARNING: this misses the tolerance that was asked for."]),
-        f"A point outside the domain {fate}.",
     ]
+    if report.rtol is not None and report.rtol_floor is not None:
+        floors = ", ".join(f"{floor:.3g}" for floor in report.rtol_floor)
+        sentences.append(f"Tolerance: {report.rtol:.3g} of each output's size, plus {floors}.")
+    if not report.met:
+        sentences.append("WARNING: this misses the tolerance that was asked for.")
+    if s.smooth:
+        sentences.append("The leaves are blended, so the second derivatives are continuous.")
+    if region:
+        sentences.append("The domain is the part of a box that meets linear conditions.")
+    sentences.append(f"A point outside the domain {fate}.")
     return [line for text in sentences for line in textwrap.wrap(text, WIDTH - 4) or [""]]
 
 

@@ -1,7 +1,7 @@
-"""A surrogate as the constants that the C, ONNX and torch exports compute with.
+"""A surrogate as the constants that the ONNX and torch exports compute with.
 
-Each of them does the same five things: check the point (see `core.outside`), map it to the unit
-box, jump to its tile, step to its leaf (see `core.routing`), and run Horner's scheme there.
+Each of them checks the point (see `evaluation.outside`), maps it to the tree's coordinates, finds
+its leaves (see `evaluation.routing` and `stages`), and evaluates their polynomials.
 """
 
 from dataclasses import dataclass
@@ -11,12 +11,73 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pwsurrogate.base.arrays import Floats
+from pwsurrogate.core.chart import Chart
 from pwsurrogate.core.horner import centred_coefficients
 from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.evaluation.outside import accepted_bounds, inside_bounds
 from pwsurrogate.evaluation.routing import Routing, grid_routing, plain_routing
 
 Reals = NDArray[np.floating[Any]]
+
+ROUNDING = {"bfloat16": 2.0**-8, "float16": 2.0**-11, "float32": 2.0**-24}  # relative, at most
+
+
+@dataclass(frozen=True)
+class Admission:
+    """The rules of `outside` as float64 tables. A pair of bounds is a low row and a high row."""
+
+    accepted: Floats  # (2, inputs)
+    conditions: Floats  # (conditions, inputs): an accepted point has conditions @ x <= limits
+    limits: Floats
+    sizes: Floats  # (conditions,) what the terms of each can add up to; see `condition_slack`
+    box: Floats  # (2, inputs): each input is moved onto it ...
+    inside: Floats  # (2, inputs): ... but for "extrapolate" only from within these
+    gauge: Floats  # (faces, dimension) of `Chart.confine`; no rows unless the mode confines
+
+
+def admission_for(chart: Chart, outside: str, inputs: str = "float64") -> Admission:
+    """`inputs` is the dtype that points arrive in: a bound rounded to it counts as inside."""
+    domain = chart.box
+    box = np.array([domain.low, domain.high])
+    rows, limits = chart.conditions
+    if outside not in ("raise", "nan"):
+        rows, limits = rows[:0], limits[:0]
+    accepted = np.array(accepted_bounds(domain, outside, inputs))
+    return Admission(
+        accepted,
+        rows,
+        limits,
+        np.abs(rows) @ np.abs(box).max(axis=0),
+        accepted if outside == "extrapolate" and not chart.is_box else box,
+        np.array(inside_bounds(domain, inputs)),
+        chart.gauge if outside == "clip" and not chart.is_box else chart.gauge[:0],
+    )
+
+
+def condition_slack(terms: int, inputs: str, arithmetic: str) -> float:
+    """The share of `Admission.sizes` that the limits need on top, so that no rounding rejects a
+    point of the region. They have room for float32 points already."""
+    half = ROUNDING[inputs] if inputs in ("float16", "bfloat16") else 0.0
+    return half + (terms + 1) * ROUNDING.get(arithmetic, 0.0)
+
+
+def narrowed(table: Floats, arithmetic: str) -> Reals:
+    """A number too large becomes the largest: as a bound it must still keep infinity out.
+
+    `precision` notices any other, and widens the arithmetic.
+    """
+    largest = np.finfo(np.dtype(arithmetic)).max
+    return np.where(np.isinf(table), table, np.clip(table, -largest, largest)).astype(arithmetic)
+
+
+def routing_for(s: Piecewise, outside: str, max_tiles: int) -> Routing:
+    """A grid ends at the box, so extrapolation goes without."""
+    return plain_routing(s.tree) if outside == "extrapolate" else grid_routing(s.tree, max_tiles)
+
+
+def scaled_planes(routing: Routing) -> Floats:
+    """The routing's planes; for a smooth tree in units that make each strip reach from -1 to 1."""
+    return routing.planes if routing.widths is None else routing.planes / routing.widths[:, None]
 
 
 @dataclass(frozen=True)
@@ -31,11 +92,6 @@ class Tables:
     planes: Reals  # (nodes, free inputs + 1), of the routing
     centres: Reals  # (leaves, free inputs)
     coefficients: Reals  # (leaves, terms, outputs), in u - centres[leaf]
-
-
-def routing_for(s: Piecewise, outside: str, max_tiles: int) -> Routing:
-    """A grid ends at the box, so extrapolation goes without."""
-    return plain_routing(s.tree) if outside == "extrapolate" else grid_routing(s.tree, max_tiles)
 
 
 def make_tables(

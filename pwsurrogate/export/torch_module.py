@@ -1,34 +1,34 @@
 """A surrogate as a torch module, and as a `.pt2` file.
 
-The module's work does not depend on its data, so `torch.compile`, `torch.export` and `vmap` take
+No Python branch depends on the module's data, so `torch.compile`, `torch.export` and `vmap` take
 it whole.
 """
 
+import json
 from collections.abc import Callable
-from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from pwsurrogate.base.errors import InputError
-from pwsurrogate.base.extras import require
 from pwsurrogate.base.files import PathLike, replacing
 from pwsurrogate.base.pickles import pickled_by_name
-from pwsurrogate.core.box import Box
-from pwsurrogate.core.horner import horner, horner_scheme
+from pwsurrogate.core.chart import Chart
 from pwsurrogate.core.piecewise import Piecewise
-from pwsurrogate.evaluation.outside import check_outside, outside_error
-from pwsurrogate.export.precision import DTYPES, choose_precision, float_dtype
-from pwsurrogate.export.tables import make_tables, routing_for
+from pwsurrogate.evaluation.outside import check_outside
+from pwsurrogate.export.precision import Precision, choose_precision, float_dtype
+from pwsurrogate.export.stages import wants_few_operators
+from pwsurrogate.export.torch_steps import NAMES, Gate, Tensor, Tensors, Walk, form_for, torch
 
-if TYPE_CHECKING:
-    import torch
-else:
-    torch = require("torch", extra="torch", purpose="a torch export")
-
-MAX_TILES = 2**16
-FLOATS = DTYPES[".pt2"]
+SLICE = 2048  # points at a time for a module that is tuned for few, which needs kilobytes for each
+# A pickle leaves these out. It holds the surrogate, from which any release can make its own.
+DERIVED = ("_gate", "_form", "_originals", "_precisions", "_arithmetic", "_dtype", "_sliced")
+# All that there is of the surrogate in a pickle of release 0.1.
+TABLES_OF_0_1 = (
+    *("_originals", "_indices", "_side", "_tile_scale", "_levels", "_scheme"),
+    *("_arithmetic", "_doubts"),
+)
 
 
 @pickled_by_name
@@ -40,169 +40,150 @@ class SurrogateModule(torch.nn.Module):
     float32 cannot hold the surrogate.
     """
 
-    def __init__(self, s: Piecewise, outside: str) -> None:
+    def __init__(self, s: Piecewise, outside: str, batch: int | None = None) -> None:
         super().__init__()
         check_outside(outside)
-        routing = routing_for(s, outside, MAX_TILES)
-        self.outside, self.domain = outside, s.domain
+        self._source: Piecewise | dict[str, Any] = s
+        self.outside, self.batch, self.domain = outside, batch, s.domain
         self.n_inputs, self.n_outputs, self.n_leaves = s.n_inputs, s.n_outputs, s.n_leaves
-        self._free = s.domain.free.tolist()
-        self._side, self._tile_scale, self._levels = (
-            routing.side,
-            routing.tile_scale,
-            routing.levels,
-        )
-        self._scheme = horner_scheme(s.tree.dimension, s.degree)
+        self._build(torch.empty(0))
 
-        precisions = {name: choose_precision(s, name, name) for name in FLOATS}
-        self._arithmetic = {
-            getattr(torch, k): getattr(torch, v.arithmetic) for k, v in precisions.items()
-        }
-        self._doubts = {getattr(torch, k): v for k, v in precisions.items() if v.warning}
-        tables = asdict(make_tables(s, routing, outside, "float64", "float64"))
-        # With the points along the last axis, every operation runs over contiguous memory.
-        for name in ("planes", "centres", "coefficients"):
-            tables[name] = np.moveaxis(tables[name], 0, -1)
-        self._originals = {name: torch.tensor(table.copy()) for name, table in tables.items()}
-        for name, table in self._originals.items():
-            self.register_buffer(name, table.clone(), persistent=False)
-        self._indices = {
-            "node_starts": torch.tensor(routing.starts),
-            "node_children": torch.tensor(routing.children.ravel()),
-        }
-        for name, table in self._indices.items():
-            self.register_buffer(name, table, persistent=False)
-        self._dtype = torch.float64
-        self.to(torch.get_default_dtype())
+    def _build(self, like: Tensor) -> None:
+        """Derive all else from `_source`, in this tensor's dtype and on its device."""
+        source, self._sliced = self._source, wants_few_operators(self.batch)
+        if isinstance(source, Piecewise):
+            chart, self._form = source.chart, form_for(source, self.outside, self._sliced)
+        else:
+            chart, self._form = Chart.of(self.domain), _walk_of_0_1(source)
+        self._gate = Gate(chart, self.outside)
+        arrays = self._gate.arrays | self._form.arrays
+        self._originals = {k: torch.from_numpy(np.array(v, order="C")) for k, v in arrays.items()}
+        self._precisions: dict[tuple[torch.dtype, torch.dtype], Precision] = {}
+        self._arithmetic = {torch.float64: torch.float64}
+        self._cast(like)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {k: v for k, v in super().__getstate__().items() if k not in DERIVED}
+        return state | {"_buffers": {}, "_non_persistent_buffers_set": set(), "_like": self._like()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if "_source" not in state:
+            state["_source"] = {name: state.pop(name) for name in TABLES_OF_0_1}
+            state["_like"] = state["_buffers"]["planes"].new_empty(0, dtype=state["_dtype"])
+            state["batch"] = None
+        like = state.pop("_like")
+        super().__setstate__(state | {"_buffers": {}, "_non_persistent_buffers_set": set()})
+        self._build(like)
+
+    def _like(self) -> Tensor:
+        return self.get_buffer("centres").new_empty(0, dtype=self._dtype)
 
     def _apply(self, fn: Callable[..., Any], recurse: bool = True) -> "SurrogateModule":
         """Every cast and move comes through here."""
-        probe = fn(torch.empty(0, dtype=self._dtype, device=self.get_buffer("planes").device))
-        if probe.dtype not in self._arithmetic:
-            raise InputError(f"the module's dtype must be one of {FLOATS}, not {probe.dtype}")
-        self._dtype, arithmetic = probe.dtype, self._arithmetic[probe.dtype]
+        self._cast(fn(self._like()))
+        return self
+
+    def _cast(self, like: Tensor) -> None:
+        if like.dtype not in NAMES:
+            names = tuple(NAMES.values())
+            raise InputError(f"the module's dtype must be one of {names}, not {like.dtype}")
+        self._dtype = like.dtype
+        for dtype in (like.dtype, torch.promote_types(like.dtype, torch.float32)):
+            self._arithmetic[dtype] = getattr(torch, self._precision(dtype, dtype).arithmetic)
+        arithmetic = self._arithmetic[like.dtype]
         largest = torch.finfo(arithmetic).max
         for name, table in self._originals.items():
-            saturated = torch.where(table.isinf(), table, table.clamp(-largest, largest))
-            setattr(self, name, saturated.to(probe.device, arithmetic))
-        for name, table in self._indices.items():
-            setattr(self, name, table.to(probe.device, copy=True))
-        return self
+            if table.is_floating_point():
+                saturated = torch.where(table.isinf(), table, table.clamp(-largest, largest))
+                table = saturated.to(arithmetic)
+            self.register_buffer(name, table.to(like.device, copy=True), persistent=False)
+
+    def _precision(self, given: "torch.dtype", result: "torch.dtype") -> Precision:
+        if (given, result) not in self._precisions:
+            if isinstance(source := self._source, Piecewise):
+                found = choose_precision(source, NAMES[given], NAMES[result])
+            else:
+                found = source["_doubts"].get(given, Precision(NAMES[source["_arithmetic"][given]]))
+            self._precisions[given, result] = found
+        return self._precisions[given, result]
 
     def extra_repr(self) -> str:
         return (
             f"inputs={self.n_inputs}, outputs={self.n_outputs}, leaves={self.n_leaves}, "
-            f"outside={self.outside!r}"
+            f"outside={self.outside!r}" + (f", batch={self.batch}" if self.batch else "")
         )
 
-    def forward(self, x: "torch.Tensor") -> "torch.Tensor":
+    def forward(self, x: Tensor) -> Tensor:
         if x.dim() == 0 or x.shape[-1] != self.n_inputs or x.is_complex():
             raise InputError(
                 f"x has shape {tuple(x.shape)} and type {x.dtype}; "
                 f"give real points of shape (..., {self.n_inputs})"
             )
-        dtype = torch.promote_types(x.dtype, self._dtype)
-        if not torch.compiler.is_compiling():
-            self.warn_once(x.dtype if x.is_floating_point() else dtype)
-        tables = self._tables(self._arithmetic[dtype], x.device)
-        rows = x.reshape(-1, self.n_inputs).to(tables["planes"].dtype).t().contiguous().unbind()
-        accepted = _within(rows[0], tables["accepted"][:, 0], x.dtype)
-        for i in range(1, self.n_inputs):
-            accepted = accepted & _within(rows[i], tables["accepted"][:, i], x.dtype)
-        if self.outside == "raise" and torch.compiler.is_compiling():
-            torch._assert_async(accepted.all(), "a point is outside the surrogate's domain")
-        elif self.outside == "raise":
-            _Refusal.apply(accepted, x.detach().reshape(-1, self.n_inputs), self.domain)
-
-        u = [self._to_unit(rows[i], j, tables, x.dtype) for j, i in enumerate(self._free)]
-        leaf = self._find_leaf([row.detach() for row in u], accepted, tables["planes"])
-        w = [row - tables["centres"][j].index_select(0, leaf) for j, row in enumerate(u)]
-        leaves = leaf.long().expand(self.n_outputs, -1)
-        y = horner(
-            self._scheme,
-            lambda term: tables["coefficients"][term].gather(1, leaves),
-            lambda a, j, b: torch.addcmul(b, a, w[j]),
-        )
-        if len(self._scheme) == 1:  # constant leaves: a zero gradient, rather than none
-            y = y + torch.where(torch.zeros_like(accepted), rows[0], 0.0)
+        given, dtype = x.dtype, torch.promote_types(x.dtype, self._dtype)
+        self.warn_once(given if given in NAMES else dtype)
+        t = self._tables(self._arithmetic[dtype], x.device)
+        points = x.reshape(-1, self.n_inputs).to(t["centres"].dtype).t().contiguous()
+        accepted = self._gate.accepts(points, t, given)
+        u = self._gate.to_unit(points, t, given)
+        if self._sliced and not torch.compiler.is_compiling() and _is_long(u):
+            y = torch.cat([self._form.values(part, t) for part in u.split(SLICE, 1)], 1)
+        else:
+            y = self._form.values(u, t)
         y = torch.where(accepted, y, torch.nan)
         return y.t().to(dtype).contiguous().reshape(*x.shape[:-1], self.n_outputs)
 
-    def warn_once(self, dtype: "torch.dtype") -> None:
+    def warn_once(self, dtype: "torch.dtype") -> bool:
         """Said at first use, since a new module is often cast to float64 straight away."""
-        if dtype in self._doubts:
-            self._doubts.pop(dtype).warn()
+        result = torch.promote_types(dtype, self._dtype)
+        precision = self._precision(dtype, result)
+        if precision.warning:
+            self._precisions[dtype, result] = Precision(precision.arithmetic)
+            precision.warn()
+        return bool(precision.warning)
 
-    def _tables(self, dtype: "torch.dtype", device: "torch.device") -> dict[str, Any]:
+    # As `torch.compiler.assume_constant_result`, which takes seconds to import: `torch.compile`
+    # runs this while it traces, and so the warning is not lost.
+    warn_once._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+    def _tables(self, dtype: "torch.dtype", device: "torch.device") -> Tensors:
         """The buffers, unless float64 is needed where they have less."""
         if dtype in (torch.float32, self._arithmetic[self._dtype]):
-            return {name: getattr(self, name) for name in self._originals}
+            return self._buffers
         return {name: table.to(device) for name, table in self._originals.items()}
 
-    def _to_unit(self, x: Any, j: int, tables: dict[str, Any], given: "torch.dtype") -> Any:
-        u = (x - tables["centre"][j]) / tables["radius"][j]
-        clamped = u.detach().clamp(tables["unit"][0, j], tables["unit"][1, j])
-        # The clamped value with the slope of u: a bound that rounds outward keeps its gradient.
-        moved = clamped + (u - u.detach())
-        if self.outside in ("raise", "nan"):
-            return moved
-        inside = _within(x, tables["inside"][:, j], given)
-        return torch.where(inside, moved, clamped if self.outside == "clip" else u)
 
-    def _find_leaf(self, u: list[Any], accepted: Any, planes: Any) -> Any:
-        starts, children = self.get_buffer("node_starts"), self.get_buffer("node_children")
-        tile = torch.zeros_like(accepted, dtype=torch.int32)
-        for row in u if self._side > 1 else []:
-            along = ((row + 1) * self._tile_scale).int().clamp(0, self._side - 1)  # NaN too
-            tile = torch.add(along, tile, alpha=self._side)
-        node = starts.index_select(0, tile)
-        for _ in range(self._levels):
-            products = [planes[j].index_select(0, node) * row for j, row in enumerate(u)]
-            height = sum(products[1:], products[0]) if u else 0.0
-            right = planes[-1].index_select(0, node) < height
-            node = children.index_select(0, torch.add(right.int(), node, alpha=2))
-        return node
+def _is_long(u: Tensor) -> bool:
+    """Never while `torch.jit` traces, which would fix the number of slices."""
+    return not torch.jit.is_tracing() and u.shape[1] > SLICE
 
 
-def _within(x: Any, bounds: Any, given: "torch.dtype") -> Any:
-    low, high = bounds[0], bounds[1]
-    if given in (torch.float16, torch.bfloat16):  # a bound rounded to these is inside too
-        rounded = bounds.to(given).to(bounds.dtype)
-        rounded = torch.where(rounded.isfinite(), rounded, bounds)
-        low, high = torch.minimum(low, rounded[0]), torch.maximum(high, rounded[1])
-    return (x >= low) & (x <= high)
-
-
-class _Refusal(torch.autograd.Function):
-    """Raises for a point that is not accepted. As a Function it can see the data under `vmap`."""
-
-    @staticmethod
-    def forward(accepted: Any, x: Any, domain: Box) -> Any:
-        if not accepted.is_meta and not accepted.all():
-            raise outside_error(domain, np.array(x.tolist()).reshape(-1, len(domain)))
-        return accepted.clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        ctx.mark_non_differentiable(output)
-
-    @staticmethod
-    def vmap(info: Any, axes: Any, accepted: Any, x: Any, domain: Box) -> Any:
-        return _Refusal.apply(accepted, x.movedim(axes[1], 0), domain), axes[0]
+def _walk_of_0_1(stored: dict[str, Any]) -> Walk:
+    tables = {name: stored["_originals"][name] for name in ("planes", "centres", "coefficients")}
+    arrays = {name: table.cpu().numpy() for name, table in (tables | stored["_indices"]).items()}
+    return Walk(
+        stored["_side"], stored["_tile_scale"], stored["_levels"], stored["_scheme"], arrays
+    )
 
 
 def to_torch(s: Piecewise, *, outside: str = "nan", batch: int | None = None) -> "torch.nn.Module":
-    return SurrogateModule(s, outside).eval()
+    return SurrogateModule(s, outside, batch).eval()
 
 
 def write_program(
-    s: Piecewise, path: PathLike, *, outside: str = "nan", dtype: DTypeLike = "float32"
+    s: Piecewise,
+    path: PathLike,
+    *,
+    outside: str = "nan",
+    dtype: DTypeLike = "float32",
+    batch: int | None = None,
 ) -> None:
     """Write an `ExportedProgram` from (n, inputs) to (n, outputs), which needs torch alone."""
     kind = getattr(torch, float_dtype(dtype, ".pt2"))
-    module = SurrogateModule(s, outside).eval().to(kind)
+    module = SurrogateModule(s, outside, batch).eval().to(kind)
     module.warn_once(kind)
-    example = torch.tensor(np.array([s.domain.low, s.domain.high]), dtype=kind)
+    example = torch.tensor(s.chart.from_unit(np.array([s.chart.inner] * 2)), dtype=kind)
     program = torch.export.export(module, (example,), dynamic_shapes=({0: torch.export.Dim("n")},))
+    names = {"pwsurrogate.inputs": json.dumps(s.domain.labels)}
     with replacing(path) as scratch, scratch.open("wb") as file:
-        torch.export.save(program, file)
+        torch.export.save(program, file, extra_files=names)

@@ -5,6 +5,7 @@ import itertools
 import math
 import runpy
 import subprocess
+from functools import partial
 
 import numpy as np
 import onnx
@@ -57,22 +58,42 @@ def _c(s, folder, outside, dtype):
     return run
 
 
-def _onnx(s, folder, outside, dtype):
-    session = session_of(s.to_onnx(outside=outside, dtype=dtype))
+def _onnx(s, folder, outside, dtype, batch=None):
+    session = session_of(s.to_onnx(outside=outside, dtype=dtype, batch=batch))
     return lambda x: session.run(["y"], {"x": x.astype(dtype)})[0]
 
 
-def _torch(s, folder, outside, dtype):
-    module = s.to_torch(outside=outside).to(getattr(torch, dtype))
+def _torch(s, folder, outside, dtype, batch=None):
+    module = s.to_torch(outside=outside, batch=batch).to(getattr(torch, dtype))
     return lambda x: module(torch.tensor(x.astype(dtype))).numpy()
 
 
+def numpy_file(s, folder, **options):
+    s.to_numpy(folder / "surrogate.py", **options)
+    return runpy.run_path(folder / "surrogate.py")
+
+
 def _numpy(s, folder, outside, dtype):
-    s.to_numpy(folder / "surrogate.py", outside=outside)
-    return runpy.run_path(folder / "surrogate.py")["predict"]
+    predict = numpy_file(s, folder, outside=outside)["predict"]
+
+    def run(x):
+        y = predict(x)
+        scale = np.abs(np.nan_to_num(y)).max(initial=0)
+        for i in range(0, len(x), 17):  # one point has a way of its own
+            np.testing.assert_allclose(predict(x[i]), y[i], rtol=0, atol=1e-12 * scale)
+        return y
+
+    return run
 
 
-EXPORTS = {"c": _c, "onnx": _onnx, "torch": _torch, "numpy": _numpy}
+WITHOUT_C = {
+    "onnx": _onnx,
+    "onnx, batch=1": partial(_onnx, batch=1),
+    "torch": _torch,
+    "torch, batch=1": partial(_torch, batch=1),
+    "numpy": _numpy,
+}
+EXPORTS = {"c": _c, **WITHOUT_C}
 
 
 def exported(s, target, folder, outside="nan", dtype="float64"):

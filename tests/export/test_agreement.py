@@ -16,6 +16,8 @@ pytestmark = [pytest.mark.parametrize("target", EXPORTS), pytest.mark.filterwarn
 SQUARE = [(-3, 3), (0.1, 0.7)]
 SHAPES = {
     "cubic": (SQUARE, {"leaves": 40, "degree": 3}),
+    "many leaves": ([(0, 1)] * 3, {"leaves": 150, "degree": 1, "outputs": 2}),
+    "many outputs": (SQUARE, {"leaves": 4, "degree": 3, "outputs": 9}),
     "octic": (SQUARE, {"leaves": 3, "degree": 8}),
     "one input": ([(0, 49)], {"leaves": 300, "degree": 5, "mixed": True}),
     "one leaf": (SQUARE, {"leaves": 1, "degree": 2, "outputs": 2}),

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.export.runners import numpy_file
 from tests.factories import random_points, random_surrogate, random_tree, surrogate_of
 
 
@@ -25,10 +26,12 @@ def test_the_file_imports_numpy_alone_and_keeps_names(tmp_path):
 def test_predict_takes_the_shapes_that_the_surrogate_takes(tmp_path):
     s = random_surrogate([(0, 1)], outputs=2)
     s.to_numpy(tmp_path / "s.py")
-    predict = runpy.run_path(tmp_path / "s.py")["predict"]
-    for x in (0.5, [0.5], [[0.5]], [0.1, 0.2, 0.3], []):
-        assert predict(x).shape == s(x).shape
-        np.testing.assert_allclose(predict(x), s(x))
+    predict, jacobian = map(runpy.run_path(tmp_path / "s.py").get, ["predict", "jacobian"])
+    for x in (0.5, [0.5], [[0.5]], [0.1, 0.2, 0.3], [], np.linspace(0, 1, 20_000)):
+        np.testing.assert_allclose(predict(x), s(x), atol=1e-12, strict=True)
+        np.testing.assert_allclose(jacobian(x), s.jacobian(x), strict=True)
+    with pytest.raises(ValueError, match="in row 19999"):
+        predict(np.linspace(0, 1.00001, 20_000))
     with pytest.raises(ValueError, match="shape"):
         predict([[0.1, 0.2]])
     with pytest.raises(ValueError, match=r"'x0' is 2.0 in row 1"):
@@ -48,3 +51,14 @@ def test_a_frame_is_read_as_the_surrogate_reads_it(tmp_path):
                     predict(frame)
             else:
                 np.testing.assert_allclose(predict(frame), s(frame))
+
+
+def test_rows_dicts_and_masks_are_read_as_the_surrogate_reads_them(tmp_path):
+    s = random_surrogate({"speed": (0, 1), "mass": (0, 1)})
+    predict = numpy_file(s, tmp_path, outside="nan")["predict"]
+    row, masked = (
+        pd.Series({"mass": 0.1, "speed": 0.8}),
+        np.ma.masked_less([[0.1, 0.9], [1, 1]], 0.5),
+    )
+    for x in (row, pd.Series([0.1, 0.8]), {"mass": [0.1, 0.2], "speed": 0.8}, masked):
+        np.testing.assert_allclose(predict(x), s(x, outside="nan"), strict=True)

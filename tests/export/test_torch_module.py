@@ -1,5 +1,6 @@
 import copy
 import io
+import pickle
 
 import numpy as np
 import pytest
@@ -7,8 +8,9 @@ import torch
 
 import pwsurrogate as pws
 from pwsurrogate.export.targets import export
+from tests.evaluation.cases import points_in_and_around, surrogate_of_kind
 from tests.export.runners import points_and_corners
-from tests.factories import random_points, random_surrogate
+from tests.factories import random_points, random_surrogate, region_points
 
 DOMAIN = [(0.7, 1.1), (2, 2), (-0.1, 0.3)]
 S = random_surrogate(DOMAIN, leaves=10, degree=2, outputs=2)
@@ -49,8 +51,9 @@ def test_any_leading_axes():
 
 
 @pytest.mark.parametrize("outside", ["raise", "nan", "clip", "extrapolate"])
-def test_autograd_and_vmap_give_the_jacobian(outside):
-    module = S.to_torch(outside=outside).double()
+@pytest.mark.parametrize("batch", [None, 1])
+def test_autograd_and_vmap_give_the_jacobian(outside, batch):
+    module = S.to_torch(outside=outside, batch=batch).double()
     x = np.vstack([X, points_and_corners(DOMAIN, 0).astype(np.float32)])
     if outside in ("clip", "extrapolate"):
         x[:20, 0] += 0.2
@@ -93,3 +96,51 @@ def test_copies():
     for twin in (copy.deepcopy(module), torch.load(file, weights_only=False)):
         twin.load_state_dict(module.state_dict())
         assert_matches(twin.double()(X))
+
+
+def test_a_pickle_holds_the_surrogate_and_the_modules_settings():
+    module = S.to_torch(outside="clip", batch=1).double().train()
+    content = pickle.dumps(module)
+    assert len(content) < len(pickle.dumps(S)) + 1500
+    twin = pickle.loads(content)
+    assert (repr(twin), twin.training, twin(X.float()).dtype) == (repr(module), True, torch.float64)
+    assert_matches(twin(X + 1), X + 1, outside="clip")
+
+
+@pytest.mark.parametrize("batch", [None, 1])
+def test_autocast_changes_nothing(batch):
+    s = surrogate_of_kind("smooth band")
+    module, x = s.to_torch(batch=batch), torch.tensor(region_points(s.region, 20)).float()
+    with torch.autocast("cpu"):
+        y = module(x)
+    assert torch.equal(y, module(x))
+
+
+def test_the_module_for_one_point_takes_a_long_batch():
+    x = torch.tensor(random_points(DOMAIN, 5000))
+    assert_matches(S.to_torch(batch=1)(x), x)
+
+
+def test_a_compiled_module_warns_too():
+    s = random_surrogate([(1e9, 1e9 + 1)], leaves=1)
+    module = torch.compile(s.to_torch(), fullgraph=True, backend="eager")
+    with pytest.warns(pws.ToleranceWarning, match="too coarse"):
+        module(torch.full((2, 1), 1e9))
+
+
+@pytest.mark.parametrize("batch", [None, 1])
+def test_a_smooth_region_as_a_pt2_file(batch, tmp_path):
+    s = surrogate_of_kind("smooth fractions", leaves=4, degree=1)
+    export(s, tmp_path / "s.pt2", dtype="float64", batch=batch)
+    module, x = torch.export.load(tmp_path / "s.pt2").module(), points_in_and_around(s, 60)
+    for part in (x[:0], x[:1], x):
+        np.testing.assert_allclose(module(torch.tensor(part)), s(part, outside="nan"), atol=1e-10)
+
+
+@pytest.mark.parametrize("batch", [None, 1])
+def test_compile_takes_a_smooth_module_whole(batch):
+    s = surrogate_of_kind("smooth", leaves=3, degree=1)
+    module = torch.compile(s.to_torch(batch=batch).double(), fullgraph=True, backend="aot_eager")
+    x = torch.tensor(random_points(s.domain, 30), requires_grad=True)
+    (found,) = torch.autograd.grad(module(x)[:, 0].sum(), x)
+    np.testing.assert_allclose(found, s.jacobian(x.detach().numpy())[:, 0], atol=1e-9)

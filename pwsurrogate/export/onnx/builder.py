@@ -1,14 +1,15 @@
 """Nodes and constants of an ONNX graph, under names that cannot clash with the user's."""
 
 from collections.abc import Iterable
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import onnx
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 from onnx import helper, numpy_helper
 
-from pwsurrogate.export.tables import smallest_index
+from pwsurrogate.export.tables import Reals, narrowed, smallest_index
 
 
 def element_type(dtype: DTypeLike) -> int:
@@ -20,9 +21,11 @@ def element_type(dtype: DTypeLike) -> int:
 class Builder:
     """A value is its name. Wherever an operator takes a value, an array becomes a constant."""
 
-    def __init__(self, reserved: Iterable[str]) -> None:
+    def __init__(self, reserved: Iterable[str], arithmetic: str) -> None:
+        self.arithmetic = arithmetic
         self.nodes: list[onnx.NodeProto] = []
         self.constants: dict[tuple[Any, ...], onnx.TensorProto] = {}
+        self._known: dict[tuple[str, ...], str] = {}
         self._prefix = "pws/"
         names = list(reserved)
         while any(name.startswith(self._prefix) for name in names):
@@ -31,13 +34,18 @@ class Builder:
     def op(
         self, kind: str, *inputs: Any, label: str = "", into: str = "", **attributes: Any
     ) -> str:
-        """Add a node with one output. `label` names the node, and `into` its output."""
+        """Add a node with one output, unless it is there. `label` names it, `into` its output."""
         name = f"{self._prefix}{label or kind}_{len(self.nodes)}"
         values = [value if isinstance(value, str) else self._constant(value) for value in inputs]
-        self.nodes.append(helper.make_node(kind, values, [into or name], name, **attributes))
-        return into or name
+        key = (kind, into, repr(attributes), *values)
+        if key not in self._known:
+            self.nodes.append(helper.make_node(kind, values, [into or name], name, **attributes))
+            self._known[key] = into or name
+        return self._known[key]
 
     def split(self, value: str, parts: int, axis: int) -> list[str]:
+        if parts == 1:
+            return [value]
         name = f"{self._prefix}Split_{len(self.nodes)}"
         outputs = [f"{name}_{k}" for k in range(parts)]
         self.nodes.append(helper.make_node("Split", [value], outputs, name, axis=axis))
@@ -49,9 +57,25 @@ class Builder:
     def reshape(self, value: str, *shape: int, into: str = "") -> str:
         return self.op("Reshape", value, np.array(shape, np.int64), into=into)
 
-    def index_table(self, indices: Any) -> str:
-        """int32 at run time, narrower in the file. A runtime folds the cast when it loads."""
-        return self.cast(indices.astype(smallest_index(int(indices.max()) + 1)), np.int32)
+    def index_table(self, indices: Any, dtype: DTypeLike = np.int32) -> str:
+        """Narrower in the file than at run time. A runtime folds the cast when it loads."""
+        return self.cast(indices.astype(smallest_index(int(indices.max()) + 1)), dtype)
+
+    def real(self, values: ArrayLike) -> Reals:
+        """A constant in the dtype of the arithmetic."""
+        return narrowed(np.asarray(values, np.float64), self.arithmetic)
+
+    def fold(self, kind: str, values: Iterable[str]) -> str:
+        """Join the values by an operator that takes two."""
+        return reduce(lambda a, b: self.op(kind, a, b), values)
+
+    def smoothstep(self, t: str) -> str:
+        """As `core.blend.smoothstep`."""
+        t = self.op("Clip", t, self.real(-1), self.real(1))
+        square = self.op("Mul", t, t)
+        inner = self.op("Add", self.op("Mul", square, self.real(3 / 16)), self.real(-10 / 16))
+        outer = self.op("Add", self.op("Mul", square, inner), self.real(15 / 16))
+        return self.op("Add", self.op("Mul", t, outer), self.real(0.5))
 
     def _constant(self, value: Any) -> str:
         array = np.asarray(value)

@@ -1,5 +1,9 @@
-"""Between a source's own tensors and the rows that the exported graph computes with."""
+"""Between a source's own tensors and the matrices that the exported graph computes with.
 
+In such a matrix the inputs, or the outputs, lie along `axis`, and the points along the other.
+"""
+
+import warnings
 from dataclasses import replace
 from math import prod
 
@@ -8,6 +12,7 @@ import onnx
 from numpy.typing import DTypeLike
 from onnx import helper
 
+from pwsurrogate.base.errors import SurrogateWarning
 from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.core.signature import Signature, TensorSpec
 from pwsurrogate.export.onnx.builder import Builder, element_type
@@ -34,7 +39,29 @@ def signature_for(s: Piecewise, dtype: DTypeLike | None) -> Signature:
             spec = replace(spec, batch_axis=0 if rows else None)
         return replace(spec, dtype=chosen) if chosen and spec.dtype in FLOATS else spec
 
-    return Signature(tuple(map(adapted, signature.inputs)), tuple(map(adapted, signature.outputs)))
+    inputs, outputs = tuple(map(adapted, signature.inputs)), tuple(map(adapted, signature.outputs))
+    return replace(signature, inputs=inputs, outputs=outputs)
+
+
+def warn_of_differences(s: Piecewise, signature: Signature, outside: str) -> None:
+    """Say where a caller gets something other than from the source, or from `s`."""
+    messages = []
+    if signature.differences:
+        messages.append(
+            "the export does not replace its source as it stands: "
+            f"{'; '.join(signature.differences)}. Have the caller read the export's tensors, "
+            f"{[spec.name for spec in signature.outputs]}"
+        )
+    varies = np.split(s.report.output_range > 0, np.cumsum([t.size for t in signature.outputs]))
+    for spec, varying in zip(signature.outputs, varies, strict=False):
+        if spec.dtype not in FLOATS and varying.any():
+            advice = "" if outside == "raise" else ", and it cannot show NaN; use outside='raise'"
+            messages.append(
+                f"output {spec.name!r} has type {spec.dtype}, so the export rounds the "
+                f"surrogate's values, which adds up to 0.5 to their error{advice}"
+            )
+    for message in messages:
+        warnings.warn(message, SurrogateWarning, stacklevel=4)
 
 
 def coarsest(tensors: tuple[TensorSpec, ...]) -> str:
@@ -54,44 +81,62 @@ def declare(spec: TensorSpec) -> onnx.ValueInfoProto:
     return helper.make_tensor_value_info(spec.name, element_type(spec.dtype), shape)
 
 
-def read_inputs(graph: Builder, tensors: tuple[TensorSpec, ...], arithmetic: str) -> list[str]:
-    """One (n,) row for each input. Tensors with no batch axis hold one point."""
-    rows = []
-    for spec in (spec for spec in tensors if spec.size):
-        value = spec.name if spec.dtype == arithmetic else graph.cast(spec.name, arithmetic)
+def read_inputs(graph: Builder, signature: Signature, axis: int) -> str:
+    """The points, with the inputs in the surrogate's order. With no batch axis there is one."""
+    parts = []
+    for spec in (spec for spec in signature.inputs if spec.size):
+        value = spec.name
+        if spec.dtype != graph.arithmetic:
+            value = graph.cast(value, graph.arithmetic)
         before, after = _around_batch(spec)
-        if spec.size > 1 and before == 1:
-            value = graph.op("Transpose", graph.reshape(value, -1, after))
-        elif spec.size > 1:
-            value = graph.op("Transpose", graph.reshape(value, before, -1, after), perm=[0, 2, 1])
-            value = graph.op("Flatten", value, axis=2)
-        parts = graph.split(value, spec.size, axis=0) if spec.size > 1 else [value]
-        rows += [graph.reshape(part, -1) for part in parts]
-    return rows
+        if before > 1:
+            value = graph.reshape(value, before, -1, after)
+            value = graph.op("Transpose", value, perm=[1, 0, 2] if axis else [0, 2, 1])
+            value = graph.op("Flatten", value, axis=2 - axis)
+        elif spec.size == 1 and axis == 0:
+            value = graph.reshape(value, 1, -1)
+        else:
+            value = value if spec.shape == (1, after) else graph.reshape(value, -1, after)
+            value = value if axis else graph.op("Transpose", value)
+        parts.append(value)
+    x = graph.op("Concat", *parts, axis=axis) if len(parts) > 1 else parts[0]
+    if signature.order is None:
+        return x
+    return graph.op("Gather", x, np.argsort(signature.order), axis=axis)
 
 
-def write_outputs(graph: Builder, y: str, tensors: tuple[TensorSpec, ...], arithmetic: str) -> None:
-    """Share out the rows of `y`, which is (outputs, n)."""
-    first = 0
+def write_outputs(graph: Builder, y: str, tensors: tuple[TensorSpec, ...], axis: int) -> None:
+    """Share out `y`. With the outputs last, it may have an axis of length 1 in the middle."""
+    first, along, points = 0, np.array([-axis]), np.array([1 - axis])
     for spec in tensors:
         value = y
         if len(tensors) > 1:
-            value = graph.op("Slice", y, np.array([first]), np.array([first + spec.size]))
+            value = graph.op("Slice", y, np.array([first]), np.array([first + spec.size]), along)
         first += spec.size
         if spec.dtype not in FLOATS:
-            value = graph.op("Round", value)
-        if spec.dtype != arithmetic:
+            value = graph.op("Clip", graph.op("Round", value), *graph.real(_span(spec.dtype)))
+        if spec.dtype != graph.arithmetic:
             value = graph.cast(value, spec.dtype)
         shape = list(spec.shape)
+        before, after = _around_batch(spec)
         if spec.batch_axis is None:
-            value = graph.op("Slice", value, np.array([0]), np.array([1]), np.array([1]))
+            value = graph.op("Slice", value, np.array([0]), np.array([1]), points)
         else:
             shape[spec.batch_axis] = -1
-            before, after = _around_batch(spec)
-            if after > 1:
+            if axis == 0 and after > 1:
                 value = graph.reshape(value, before, after, -1)
                 value = graph.op("Transpose", value, perm=[0, 2, 1])
+            elif axis == 1 and before > 1:
+                value = graph.reshape(value, -1, before, after)
+                value = graph.op("Transpose", value, perm=[1, 0, 2])
         graph.reshape(value, *shape, into=spec.name)
+
+
+def _span(dtype: str) -> tuple[float, float]:
+    """The whole numbers that a tensor holds. A cast of any other wraps around."""
+    if dtype == "bool":
+        return 0, 1
+    return np.iinfo(dtype).min, np.nextafter(np.iinfo(dtype).max + 1.0, 0) // 1
 
 
 def _around_batch(spec: TensorSpec) -> tuple[int, int]:

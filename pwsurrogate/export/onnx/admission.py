@@ -1,0 +1,75 @@
+"""The rules of `evaluation.outside`, as ONNX operators."""
+
+import numpy as np
+
+from pwsurrogate.base.arrays import Floats
+from pwsurrogate.core.chart import Chart
+from pwsurrogate.export.onnx.builder import Builder
+from pwsurrogate.export.tables import Reals, admission_for, condition_slack
+
+REFUSAL = "a_point_is_outside_the_domain"  # the runtime's error names the node that fails
+
+
+class Gate:
+    """For points of dtype `inputs`, in a matrix that has the coordinates along `axis`."""
+
+    def __init__(self, graph: Builder, chart: Chart, outside: str, inputs: str, axis: int) -> None:
+        self._graph, self._axis, self.outside = graph, axis, outside
+        self.rules = admission_for(chart, outside, inputs)
+        self._slack = condition_slack(len(chart.box), inputs, graph.arithmetic)
+
+    def accepted(self, x: str) -> str:
+        """Flags in the shape of x. A point gets a value if all of its own are true."""
+        graph, rules = self._graph, self.rules
+        accepted = self._within(x, rules.accepted)
+        if not len(rules.limits):
+            return accepted
+        limits = self.vector(rules.limits + self._slack * rules.sizes)
+        excess = self._largest(graph.op("Sub", self.product(rules.conditions, x), limits))
+        return graph.op("And", accepted, graph.op("LessOrEqual", excess, graph.real(0)))
+
+    def or_nan(self, accepted: str, value: str | Reals) -> str:
+        """NaN wherever a flag is false. For "raise", the look-up of that NaN then fails."""
+        graph = self._graph
+        nan: str | Reals = graph.real([[np.nan]])
+        if self.outside == "raise":
+            strays = graph.op("ReduceSum", graph.cast(graph.op("Not", accepted), np.int64))
+            nan = graph.op("GatherElements", nan, strays, label=REFUSAL)
+        return graph.op("Where", accepted, value, nan)
+
+    def onto_box(self, x: str) -> str:
+        moved = self._clamp(x, self.rules.box)
+        if self.outside != "extrapolate":
+            return moved
+        return self._graph.op("Where", self._within(x, self.rules.inside), moved, x)
+
+    def confine(self, u: str, gauge: Floats, inner: Floats) -> str:
+        """As `Chart.confine`."""
+        if not len(gauge):
+            return u
+        graph = self._graph
+        away = graph.op("Sub", u, self.vector(inner))
+        reach = graph.op("Max", self._largest(self.product(gauge, away)), graph.real(1))
+        return graph.op("Add", graph.op("Div", away, reach), self.vector(inner))
+
+    def vector(self, values: Floats) -> Reals:
+        """A constant with one entry for each coordinate."""
+        return self._graph.real(np.expand_dims(values, 1 - self._axis))
+
+    def product(self, matrix: Floats, x: str) -> str:
+        """The matrix times each point."""
+        graph = self._graph
+        if self._axis:
+            return graph.op("MatMul", x, graph.real(matrix.T))
+        return graph.op("MatMul", graph.real(matrix), x)
+
+    def _largest(self, values: str) -> str:
+        return self._graph.op("ReduceMax", values, axes=[self._axis])
+
+    def _clamp(self, x: str, bounds: Floats) -> str:
+        raised = self._graph.op("Max", x, self.vector(bounds[0]))
+        return self._graph.op("Min", raised, self.vector(bounds[1]))
+
+    def _within(self, x: str, bounds: Floats) -> str:
+        """By way of a clamp, which in float32 is the very one that `onto_box` needs."""
+        return self._graph.op("Equal", self._clamp(x, bounds), x)

@@ -1,0 +1,95 @@
+"""The graph for single points, with few operators: matrix products, by way of `stages`.
+
+It computes with v = [u, 1]. For a point that is not accepted all of v is NaN, and so is the result.
+"""
+
+import numpy as np
+
+from pwsurrogate.base.arrays import Floats, Ints
+from pwsurrogate.core.chart import Chart
+from pwsurrogate.core.horner import centred_coefficients
+from pwsurrogate.core.piecewise import Piecewise
+from pwsurrogate.core.tree import Tree
+from pwsurrogate.export.onnx.admission import Gate
+from pwsurrogate.export.onnx.builder import Builder
+from pwsurrogate.export.stages import (
+    Stage,
+    half_spaces,
+    leaf_sides,
+    monomial_factors,
+    split_into_stages,
+)
+
+AXIS = 1  # x is (n, inputs), and y is (n, 1, outputs)
+
+
+def evaluate(graph: Builder, s: Piecewise, gate: Gate, x: str) -> str:
+    v = _to_unit(graph, s.chart, gate, gate.or_nan(gate.accepted(x), gate.onto_box(x)))
+    stages, leaves = split_into_stages(s.tree)
+    if s.smooth and stages:
+        return _blend(graph, s.tree, stages, leaves, v)
+    node = None
+    for stage in stages:
+        taken = graph.op("ArgMin", _excess(graph, s.tree, stage, node, v), axis=1, keepdims=0)
+        node = graph.op("Add", graph.op("Gather", stage.first, node), taken) if node else taken
+    return _polynomials(graph, s.tree, leaves, node, v)
+
+
+def _to_unit(graph: Builder, chart: Chart, gate: Gate, x: str) -> str:
+    slopes, gauge = np.pad(chart.slopes.T, [(0, 0), (0, 1)]), gate.rules.gauge
+    middle = np.append(chart.to_unit(chart.box.centre), 1)
+    away = graph.op("Sub", x, gate.vector(chart.box.centre))
+    v = graph.op("Gemm", away, graph.real(slopes), graph.real(middle))
+    return gate.confine(v, np.pad(gauge, [(0, 0), (0, 1)]), np.append(chart.inner, 1))
+
+
+def _heights(graph: Builder, tree: Tree, sides: Ints, node: str | None, v: str) -> str:
+    """Each point's `half_spaces[sides[node]] @ v`. The runtime expands `sides` when it loads."""
+    planes = graph.op("Gather", graph.real(half_spaces(tree)), graph.index_table(sides))
+    planes = graph.op("Transpose", planes, perm=[0, 2, 1])
+    if node is None:
+        return graph.op("MatMul", v, graph.reshape(planes, tree.dimension + 1, -1))
+    rows = graph.reshape(v, -1, 1, tree.dimension + 1)
+    return graph.op("MatMul", rows, graph.op("Gather", planes, node))
+
+
+def _excess(graph: Builder, tree: Tree, stage: Stage, node: str | None, v: str) -> str:
+    """(n, exits) how far each point is from lying in each exit of its subtree."""
+    heights = _heights(graph, tree, stage.sides.reshape(len(stage.first), -1), node, v)
+    heights = graph.reshape(heights, -1, *stage.sides.shape[1:])
+    return graph.op("ReduceMax", heights, axes=[1], keepdims=0)
+
+
+def _blend(graph: Builder, tree: Tree, stages: list[Stage], leaves: Ints, v: str) -> str:
+    """Follow every exit that has a share in a point, and add up the leaves at the end."""
+    point, node, reached = "", None, v
+    for stage in stages:
+        near = graph.op("Less", _excess(graph, tree, stage, node, reached), graph.real(1))
+        row, taken = (graph.op("Gather", graph.op("NonZero", near), np.int64(k)) for k in (0, 1))
+        if node is None:
+            point, node = row, taken
+        else:
+            first = graph.op("Gather", stage.first, graph.op("Gather", node, row))
+            point, node = graph.op("Gather", point, row), graph.op("Add", first, taken)
+        reached = graph.op("Gather", v, point)
+    other_sides = leaf_sides(tree)[leaves] ^ 1  # their rows are the negatives
+    steps = graph.smoothstep(_heights(graph, tree, other_sides, node, reached))
+    share = graph.op("ReduceProd", steps, axes=[2])
+    parts = graph.op("Mul", _polynomials(graph, tree, leaves, node, reached), share)
+    zeros = graph.op("MatMul", v, graph.real(np.zeros((tree.dimension + 1, tree.n_outputs))))
+    rows = graph.op("Expand", graph.reshape(point, -1, 1), np.array([1, tree.n_outputs]))
+    parts = graph.reshape(parts, -1, tree.n_outputs)
+    return graph.op("ScatterElements", zeros, rows, parts, reduction="add")
+
+
+def _polynomials(graph: Builder, tree: Tree, leaves: Ints, node: str | None, v: str) -> str:
+    """(n, 1, outputs) values of the leaves `leaves[node]`; `node` is None where there is one."""
+
+    def own(table: Floats) -> object:
+        table = graph.real(table[leaves])  # type: ignore[assignment]
+        return table[0] if node is None else graph.op("Gather", table, node)
+
+    w = graph.op("Sub", v, own(np.pad(tree.centres, [(0, 0), (0, 1)])))
+    factors = graph.op("Gather", w, monomial_factors(tree.dimension, tree.degree), axis=1)
+    monomials = graph.op("ReduceProd", factors, axes=[1])
+    return graph.op("MatMul", monomials, own(centred_coefficients(tree)))

@@ -1,0 +1,97 @@
+"""A narrow export warns, or widens its arithmetic, just where it would differ from `s(x)`."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import pwsurrogate as pws
+from pwsurrogate.core.tree import Tree
+from tests.export.runners import session_of
+from tests.factories import random_points, region_points, region_surrogate, surrogate_of
+
+
+def in_float32(s, x):
+    """The ONNX export's values, and its warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model = s.to_onnx()
+    assert all(warning.category is pws.ToleranceWarning for warning in caught)
+    (y,) = session_of(model).run(None, {"x": x.astype(np.float32)})
+    return y, "".join(str(warning.message) for warning in caught)
+
+
+def staircase(low, high, steps, width=None, **report):
+    """One input, with the value k between steps k - 1 and k."""
+    edges = 2 * (np.r_[low, steps, high] - low) / (high - low) - 1
+    cuts = len(steps)
+    children = [[~k, k + 1 if k + 1 < cuts else ~cuts] for k in range(cuts)]
+    frames = (edges[1:] + edges[:-1])[:, None] / 2, np.diff(edges)[:, None] / 2
+    values, widths = np.arange(cuts + 1)[:, None, None], width and np.full(cuts, width)
+    tree = Tree(
+        np.ones((cuts, 1)), edges[1:-1], children, *frames, values, [0] * (cuts + 1), widths
+    )
+    s = surrogate_of(tree, [(low, high)])
+    return replace(s, report=replace(s.report, **{"max_jump": [width is None], **report}))
+
+
+@pytest.mark.parametrize(
+    ("rows", "steps", "told"),
+    [
+        (1.7e9 + np.arange(200.0), [71, 120], True),
+        (1.7e9 + 20.0 * np.arange(2_000_000), [1_000_001, 1_500_003], True),  # dense rows
+        (np.r_[0, 0.7 + 1e-9 * np.arange(9), 1], [4, 6], True),  # a thin cell
+        (2000 + np.arange(200) / 10, [71, 120], False),
+        (np.geomspace(1e-12, 1, 200), [10, 30], False),  # float32 holds x, but not u
+    ],
+)
+def test_rows_keep_their_side_of_a_step_or_it_is_said(rows, steps, told):
+    middles = [(rows[k - 1] + rows[k]) / 2 for k in steps]
+    s = staircase(rows[0], rows[-1], middles, n_samples=len(rows))
+    x = rows[np.add.outer(steps, [-2, -1, 0, 1]).ravel(), None]
+    y, said = in_float32(s, x)
+    assert (y != s(x)).any() == told == ("too coarse for this domain" in said)
+
+
+def test_the_seams_of_a_continuous_function_are_no_steps():
+    s = staircase(1e6, 1e6 + 100, [1e6 + 30.01], max_error=[0.6])
+    assert not in_float32(s, random_points(s.domain, 5))[1]
+
+
+@pytest.mark.parametrize(("start", "told"), [(0, False), (1e5, True)])
+def test_a_steep_blend(start, told):
+    s = staircase(start, start + 1, [start + 0.5], width=0.02, tolerance=[1e-3])
+    x = np.linspace(start, start + 1, 5000)[:, None]
+    y, said = in_float32(s, x)
+    assert (np.abs(y - s(x)).max() > 1e-3) == told == bool(said)
+
+
+def line(level, floor, low=-1.0):
+    """level + u, to one part in a thousand, of which a tenth is spare."""
+    tree = Tree(np.empty((0, 1)), [], np.empty((0, 2)), [[0]], [[1]], [[[level, 1]]], [1])
+    s = surrogate_of(tree, [(low, low + 2)], max_error=9e-4)
+    return replace(s, report=replace(s.report, rtol=1e-3, rtol_floor=[floor], rtol_share=[0.9]))
+
+
+def test_rtol_widens_the_arithmetic_where_an_output_is_small():
+    s, x = line(1 + 1e-6, 0, low=0), np.geomspace(1e-9, 2, 300)[:, None]
+    y, said = in_float32(s, x)
+    assert not said
+    np.testing.assert_allclose(y, s(x), rtol=1e-4)
+
+
+@pytest.mark.parametrize(("floor", "told"), [(1e-3, False), (1e-9, True)])
+def test_rtol_near_a_zero(floor, told):
+    s, x = line(0.3, floor), -0.3 + np.linspace(-1e-7, 1e-7, 50)[:, None]
+    y, said = in_float32(s, x)
+    assert (np.abs(y - s(x)) > 1e-3 * np.abs(s(x)) + floor).any() == told == ("rtol" in said)
+
+
+@pytest.mark.parametrize(("thickness", "told"), [(0.1, False), (1e-6, True)])
+def test_a_region_that_is_too_thin_for_float32(thickness, told):
+    region = pws.Region([(1, 2), (1, 2)], [[1, -1], [-1, 1]], [thickness, thickness])
+    s, x = region_surrogate(region, leaves=1), region_points(region, 500)
+    s = replace(s, report=replace(s.report, tolerance=[1e-3]))
+    y, said = in_float32(s, x)
+    assert (np.abs(y - s(x)).max() > 1e-3) == told == bool(said)
