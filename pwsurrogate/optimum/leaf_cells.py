@@ -8,9 +8,8 @@ import numpy as np
 from pwsurrogate.base.arrays import Bools, Floats, Ints
 from pwsurrogate.core.chart import Chart
 from pwsurrogate.core.tree import Tree
-from pwsurrogate.solvers.small_lp import EPS, lower_bounds
-
-STACK_VALUES = 2**22  # entries of rows that are copied at once
+from pwsurrogate.verification.enclosures.half_spaces import HalfSpaces
+from pwsurrogate.verification.enclosures.rounding import EPSILON
 
 Walls = tuple[Floats, Floats]  # (rows, limits) that leave the u with rows @ u <= limits
 
@@ -41,27 +40,24 @@ class LeafCells:
         """The points that stay in their cell when moved by up to `margin` (dimension,)."""
         return replace(self, limits=self.limits - np.abs(self.rows) @ margin)
 
-    def in_frame(self, cell: Ints, centre: Floats, half: Floats) -> tuple[Floats, Floats]:
-        """Rows and limits of the given cells for t, where u = centre + half * t."""
+    def in_frame(self, cell: Ints, centre: Floats, half: Floats) -> HalfSpaces:
+        """The cuts of the given cells for t, where u = centre + half * t."""
         rows = self.rows[cell]
-        return rows * half[:, None, :], self.limits[cell] - np.einsum("nrd,nd->nr", rows, centre)
+        limits = self.limits[cell] - np.einsum("nrd,nd->nr", rows, centre)
+        return HalfSpaces(rows * half[:, None, :], limits, np.full(len(cell), rows.shape[1]))
 
     def lowest(self, directions: Floats) -> Floats:
         """(cells, n) lower bounds of `direction @ u`, for (n, dimension) or (cells, n, dimension).
 
         They are tight to rounding, and infinite for an empty cell.
         """
-        n, dimension = directions.shape[-2:]
+        (n, dimension), each = directions.shape[-2:], np.arange(len(self))
         directions = np.broadcast_to(directions, (len(self), n, dimension))
         centre, half = (self.low + self.high) / 2, (self.high - self.low) / 2
-        bounds = directions @ centre - 4 * EPS * np.abs(directions).sum(axis=2)
-        size = max(STACK_VALUES // max(n * self.rows[:1].size, 1), 1)
-        for first in range(0, len(self), size):
-            part = np.arange(len(self))[first : first + size]
-            rows, limits = self.in_frame(part.repeat(n), centre[None], half[None])
-            cost = directions[part].reshape(len(rows), dimension) * half
-            bounds[part] += lower_bounds(cost, rows, limits).reshape(len(part), n)
-        return bounds
+        slopes = (-directions * half).reshape(len(self) * n, dimension)
+        falls, _ = self.in_frame(each, centre[None], half[None]).maximize(slopes, each.repeat(n))
+        rounding = 4 * EPSILON * np.abs(directions).sum(axis=2)
+        return directions @ centre - rounding - falls.reshape(len(self), n)
 
     @cached_property
     def boxes(self) -> tuple[Floats, Floats]:
@@ -75,7 +71,7 @@ class LeafCells:
 def sub_domain(chart: Chart, low: Floats, high: Floats) -> tuple[Floats, Floats, Walls]:
     """The part of a domain with `low <= x <= high`, as the arguments of `cells_within`."""
     first, last = chart.box.to_unit(np.array([low, high]))
-    rounding = 8 * (len(first) + 4) * EPS
+    rounding = 8 * (len(first) + 4) * EPSILON
     if chart.basis is None or chart.origin is None or chart.inverse is None:
         return first, last, (chart.walls, chart.limits + rounding)
     # In a turned chart the sub-box's faces are walls too, and `to_unit` may round by more.
@@ -91,7 +87,7 @@ def sub_domain(chart: Chart, low: Floats, high: Floats) -> tuple[Floats, Floats,
 
 def cells_within(tree: Tree, low: Floats, high: Floats, walls: Walls | None = None) -> LeafCells:
     """The cells that meet a box of unit coordinates within the walls. There may be none."""
-    strips = 0.0 if tree.widths is None else tree.widths * (1 + 4 * EPS)
+    strips = 0.0 if tree.widths is None else tree.widths * (1 + 4 * EPSILON)
     sides = np.stack([tree.normals, -tree.normals], axis=1).reshape(2 * tree.n_cuts, len(low))
     sides, ends = _scaled(sides, np.c_[strips + tree.offsets, strips - tree.offsets].ravel())
     reached = (sides @ (low + high) / 2 - np.abs(sides) @ (high - low) / 2 <= ends).reshape(-1, 2)
@@ -128,4 +124,4 @@ def _scaled(rows: Floats, limits: Floats) -> Walls:
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
         # A plane beyond the unit box is as good as one just beyond.
         limits = np.clip(np.nan_to_num(limits / norms, nan=2.0), -2, 2)
-    return rows / np.where(norms > 0, norms, 1)[:, None], limits + 4 * (rows.shape[1] + 4) * EPS
+    return rows / np.where(norms > 0, norms, 1)[:, None], limits + 4 * (rows.shape[1] + 4) * EPSILON

@@ -14,10 +14,12 @@ from pwsurrogate.base.arrays import Bools, Floats, Ints
 from pwsurrogate.core.basis import exponents, monomials
 from pwsurrogate.core.tree import Tree
 from pwsurrogate.optimum.leaf_cells import LeafCells
-from pwsurrogate.solvers.small_lp import EPS, relax, solve_stacked
+from pwsurrogate.verification.enclosures.half_spaces import HalfSpaces
+from pwsurrogate.verification.enclosures.rounding import EPSILON
 
 BATCH_VALUES = 2**18  # coefficients and row entries of the boxes that are bounded together
-POINT_ROUNDING = 16 * EPS  # of a unit coordinate, on its way to a leaf's or a box's frame
+INSIDE = 1e-13  # a point this far past a cut, in unit coordinates, still counts as in its cell
+POINT_ROUNDING = 16 * EPSILON  # of a unit coordinate, on its way to a leaf's or a box's frame
 
 
 @cache
@@ -146,7 +148,7 @@ class LeafSearch:
     def _roundings(self) -> Floats:
         """(tasks,) how far rounding can move a value, in the evaluator and in `_bound` together.
 
-        Each of their sums has a relative error of a few EPS per operation, against the polynomial
+        Each of their sums is off by a few EPSILON per operation, relative to the polynomial
         with every coefficient and coordinate taken positive. A point's own rounding is added.
         """
         tree, leaves = self._tree, self._cells.leaves
@@ -155,7 +157,7 @@ class LeafSearch:
         near = monomials(reach / radii, tree.degree)
         far = monomials((reach + POINT_ROUNDING) / radii, tree.degree)
         operations = len(self._powers) + 8 * tree.degree + 2 * tree.dimension + 4
-        weights = far - near + operations * EPS * far
+        weights = far - near + operations * EPSILON * far
         sizes = np.abs(tree.coefficients[leaves])
         errors = np.einsum("kot,kt->ko", sizes, weights) * sizes[:, :, 1:].any(axis=2)
         return errors[self._cell, self._output]
@@ -169,9 +171,9 @@ class LeafSearch:
         terms *= self._sign[task, None]
         linear = terms[:, 1 : d + 1] if self._tree.degree else 0 * half
         square = terms[:, self._squares] if self._tree.degree > 1 else 0 * half
-        rows, limits = self._cells.in_frame(cell, centre, half)
-        found = solve_stacked(linear, rows, limits)
-        slope, level = relax(linear, rows, limits, found.multipliers)
+        cuts = self._cells.in_frame(cell, centre, half)
+        slope, level, vertex = cuts.relaxed(-linear, np.arange(len(task)))
+        slope, level = -slope, -level
 
         inner = np.abs(slope) < 2 * square  # the parabola's lowest point lies inside the box
         t = np.divide(-slope, 2 * square, out=np.where(slope > 0, -1.0, 1.0), where=inner)
@@ -180,8 +182,8 @@ class LeafSearch:
         change = level + (slope * t + square * t**2).sum(axis=1) + worst.sum(axis=1)
         bound = terms[:, 0] + change - self._rounding[task]
 
-        inside = (np.einsum("nrd,nd->nr", rows, t) <= limits).all(axis=1)
-        for point, valid in ((found.point, found.feasible), (t, inside)):
+        for point in (vertex, t):
+            valid = _inside(cuts, point)
             values = np.einsum("nt,nt->n", terms, monomials(point, self._tree.degree))
             u = np.clip(centre + half * point, boxes.low, boxes.high)
             self._offer(goal[valid], values[valid], u[valid])
@@ -200,12 +202,16 @@ class LeafSearch:
         axis[np.abs(terms[:, d + 1 :]).sum(axis=1) <= self._rounding[task]] = -1
         result = _Boxes(task, low, high, np.maximum(bound, boxes.bound), axis)
         peaks = terms[:, 0] + np.abs(linear).sum(axis=1) + np.maximum(square, 0).sum(axis=1)
-        return result[~found.empty], peaks
+        return result[level < np.inf], peaks
 
     def _offer(self, goal: Ints, values: Floats, points: Floats) -> None:
         np.minimum.at(self._value, goal, values)
         best = values == self._value[goal]
         self._point[goal[best]] = points[best]
+
+
+def _inside(cuts: HalfSpaces, t: Floats) -> Bools:
+    return np.asarray((np.einsum("nrd,nd->nr", cuts.rows, t) <= cuts.limits + INSIDE).all(axis=1))
 
 
 def extremes(

@@ -13,6 +13,7 @@ from pwsurrogate.base.jit import kernel
 from pwsurrogate.verification.enclosures.rounding import EPSILON, TINY
 
 NEGLIGIBLE = 1e-13  # a violation or a pivot this small, relative to its row, counts as zero
+TIE_BREAK = 1e-14  # perturbs the prices, so that degenerate pivots do not stall
 MAX_CLIPPED_DIMENSION = 16  # beyond it, two programs for each side cost more than they save
 MAX_JOINT_DIMENSION = 48  # beyond it, so does one program for several conditions
 
@@ -37,7 +38,17 @@ class HalfSpaces:
 
         A bound is -inf where the part is proven empty.
         """
-        return self._solve(slopes, boxes, np.empty((0, 0)))
+        return self._solve(slopes, boxes, np.empty((0, 0)), np.empty((0, 0)))
+
+    def relaxed(self, slopes: Floats, boxes: Ints) -> tuple[Floats, Floats, Floats]:
+        """`(reduced, level, points)`: within the cuts, `slopes @ t <= reduced @ t + level`.
+
+        Over the whole box the right side reaches the bound of `maximize`, and has room for the
+        rounding of its own sum. The level is -inf where the part is proven empty.
+        """
+        reduced = np.array(slopes, order="C")
+        bounds, points = self._solve(slopes, boxes, np.empty((0, 0)), reduced)
+        return reduced, bounds - np.abs(reduced).sum(axis=1), points
 
     def deepest(self, scales: Floats) -> tuple[Floats, Floats, Floats]:
         """Maximise the least slack of each box's first k cuts, in units of (boxes, k) `scales`.
@@ -54,7 +65,7 @@ class HalfSpaces:
         rows[:, :, :d], rows[:, :k, d] = self.rows * mirror[:, None], scales
         upward, multipliers = np.tile(np.eye(d + 1)[d], (n, 1)), np.zeros((n, room))
         raised = HalfSpaces(rows, self.limits, self.counts)
-        bounds, points = raised._solve(upward, np.arange(n), multipliers)
+        bounds, points = raised._solve(upward, np.arange(n), multipliers, np.empty((0, 0)))
         return bounds, points[:, :d] * mirror, multipliers[:, :k]
 
     def _deepest_alone(self, scales: Floats) -> tuple[Floats, Floats, Floats]:
@@ -66,10 +77,14 @@ class HalfSpaces:
         corners = -np.sign(rows[tightest, np.arange(n)])
         return depths.min(axis=1), corners, np.eye(k)[tightest]
 
-    def _solve(self, slopes: Floats, boxes: Ints, multipliers: Floats) -> tuple[Floats, Floats]:
+    def _solve(
+        self, slopes: Floats, boxes: Ints, multipliers: Floats, reduced: Floats
+    ) -> tuple[Floats, Floats]:
+        """Fills `multipliers` and `reduced`, unless they are empty."""
         bounds, points = np.empty(len(slopes)), np.empty(slopes.shape)
         slopes, boxes = np.ascontiguousarray(slopes), np.ascontiguousarray(boxes)
-        _maximize(slopes, boxes, self.rows, self.limits, self.counts, bounds, points, multipliers)
+        cuts = self.rows, self.limits, self.counts
+        _maximize(slopes, boxes, *cuts, bounds, points, multipliers, reduced)
         return bounds, points
 
     def highest(self, slopes: Floats, constants: Floats, enough: Floats | float) -> Floats:
@@ -115,6 +130,7 @@ def _maximize(
     bounds: Floats,
     points: Floats,
     multipliers: Floats,
+    reduced: Floats,
 ) -> None:
     """The dual simplex method. It starts at the best corner and takes in violated constraints.
 
@@ -133,13 +149,14 @@ def _maximize(
             plain += prices[j]
         bounds[p] = plain * (1 + d * EPSILON)
         moved = False
-        for _ in range(4 * (d + counts[b]) if counts[b] else 0):
+        for _ in range(10 * (d + counts[b]) if counts[b] else 0):
             cut, excess = _most_violated(points, p, rows, limits, b, counts[b], entering)
             if excess <= 0:
                 break
             if not moved:
                 moved = True
                 for i in range(d):
+                    prices[i] += TIE_BREAK * (plain / d + TINY) * np.sqrt(i + 2.0)
                     for j in range(d):
                         edges[i, j] = points[p, j] if i == j else 0.0
             leaving = _leaving(edges, prices, entering, pull)
@@ -164,6 +181,8 @@ def _maximize(
             bound = _dual_bound(entering, 0.0, prices, basis, rows, limits, b)
             if bound < bounds[p]:
                 bounds[p] = bound
+                for j in range(d if len(reduced) else 0):
+                    reduced[p, j] = entering[j]
 
 
 @kernel
@@ -228,7 +247,7 @@ def _dual_bound(
     limits: Floats,
     b: int,
 ) -> float:
-    """An upper bound of `slope @ t + constant`, from the prices of the cuts. Spoils `slope`."""
+    """An upper bound of `slope @ t + constant`, from the cuts' prices, which reduce `slope`."""
     d = len(slope)
     total, size = constant, abs(constant)
     for j in range(d):
