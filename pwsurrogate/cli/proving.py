@@ -15,6 +15,7 @@ from pwsurrogate.cli.flags import (
     SurrogateFile,
     argument,
     given,
+    kept_outputs,
     option,
 )
 from pwsurrogate.cli.results import Destinations, check_output, describe, written
@@ -82,6 +83,13 @@ def verify(
     surrogate: Annotated[
         Path | None, option("FILE", "A certified .pws file to decide from, where it can.")
     ] = None,
+    outputs: Annotated[
+        list[str] | None,
+        option("LIST", "The outputs that the property declares: indices like 0,2, or names."),
+    ] = None,
+    result: Annotated[
+        Path | None, option("FILE", "Also write VNN-COMP's result file, with any counterexample.")
+    ] = None,
     *,
     run: RunFlags,
     loading: ModelFlags,
@@ -93,7 +101,10 @@ def verify(
     from pwsurrogate.reporting.text import verdict_summary
 
     s = None if surrogate is None else pws.load(surrogate)
+    if result is not None:
+        check_output(result, (), [model, property_file, surrogate, loading.weights])
+    options = given(surrogate=s, outputs=kept_outputs(outputs), result=result) | loading.options()
     with _proof_options(run) as running:
-        verdict = pws.verify(model, property_file, surrogate=s, **loading.options(), **running)
+        verdict = pws.verify(model, property_file, **options, **running)
     code = Exit.DONE if verdict.status == "holds" else Exit.UNMET
     return Outcome(verdict_summary(verdict), plain(verdict), code)

@@ -24,9 +24,6 @@ def check_surrogate(surrogate: object, usage: str) -> None:
             f"{usage} needs a Surrogate, not {type(surrogate).__name__}; "
             "make one with compile() or load()"
         )
-    if surrogate.smooth or not surrogate.chart.is_box:
-        kind = "a smooth surrogate" if surrogate.smooth else "a surrogate over a region"
-        raise InputError(f"{usage} cannot prove anything about {kind}; compile a plain one")
 
 
 @contextmanager

@@ -14,7 +14,9 @@ from pwsurrogate.parallel.shared import Shared
 from pwsurrogate.verification.enclosures.boxes import Boxes
 
 STEPS = 12  # batches in one task
-MAX_TASKS = 128  # in one round
+# A round has at most this many tasks. It may have FIRST_TASKS, or a share of all before it, so
+# that the bound is shown often at first and a large cluster is kept busy later.
+MAX_TASKS, FIRST_TASKS, GROWTH = 256, 16, 0.25
 MAX_OPEN_NUMBERS = 2**24  # past this, the boxes that are nearest to closing go first
 
 
@@ -52,18 +54,33 @@ class State(Generic[F]):
     n_boxes: int = 0  # that were bounded
 
 
-def search(problem: Question[F], state: State[F], job: Job) -> Iterator[State[F]]:
+def search(
+    problem: Question[F], state: State[F], job: Job, most_boxes: int | None = None
+) -> Iterator[State[F]]:
     """Yield the state after each round, until no box is open or the job expires.
 
-    The first round always runs, so that even the shortest time limit gives a bound.
+    It also ends once about `most_boxes` have been bounded. The first round always runs, so
+    that even the shortest time limit gives a bound.
     """
     shared = job.share(problem, "the network's operator graph")
     with _libraries().limit(limits=1, user_api="blas"):  # or its threads compete with the job's
         while len(state.open):
-            state = _round(problem, shared, state, job)
+            room = max(GROWTH * state.n_boxes / (problem.batch * STEPS), FIRST_TASKS)
+            if most_boxes is not None:
+                room = min(room, (most_boxes - state.n_boxes) / (problem.batch * STEPS))
+            state = _round(problem, shared, state, job, int(np.clip(room, 2, MAX_TASKS)))
             yield state
-            if job.expired:
+            if job.expired or (most_boxes is not None and state.n_boxes >= most_boxes):
                 return
+
+
+def deepest_first(urgency: Floats, boxes: Boxes) -> Floats:
+    """Boxes without a bound go first, the smallest foremost.
+
+    A singularity is then reached in a few rounds, not after all the boxes along it.
+    """
+    size = (boxes.high - boxes.low).sum(axis=1)
+    return np.where(urgency < np.inf, np.minimum(urgency, 1e200), 1e250 / (size + 1e-20))
 
 
 @cache
@@ -72,10 +89,10 @@ def _libraries() -> ThreadpoolController:
 
 
 def _round(
-    problem: Question[F], shared: Shared[Question[F]], state: State[F], job: Job
+    problem: Question[F], shared: Shared[Question[F]], state: State[F], job: Job, most_tasks: int
 ) -> State[F]:
     boxes, findings = state.open, state.findings
-    tasks = int(np.clip(len(boxes) // problem.batch, min(len(boxes), 2), MAX_TASKS))
+    tasks = int(np.clip(len(boxes) // problem.batch, min(len(boxes), 2), most_tasks))
     crowded = 2 * boxes.low.size + boxes.bounds.size > MAX_OPEN_NUMBERS
     urgency = problem.urgency(boxes, findings) * (-1 if crowded else 1)
     chosen, rest = _most_urgent(boxes, urgency, tasks * problem.batch * STEPS // 2)

@@ -1,32 +1,35 @@
 """Decides VNN-LIB properties of a network."""
 
 import os
-import warnings
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from pwsurrogate.base.arrays import Floats, FrozenArrays
-from pwsurrogate.base.errors import InputError, ModelError, SurrogateWarning
-from pwsurrogate.base.files import PathLike
+from pwsurrogate.base.arrays import Floats, FrozenArrays, Ints
+from pwsurrogate.base.errors import FileError, InputError
+from pwsurrogate.base.files import PathLike, write_bytes
 from pwsurrogate.base.pickles import pickled_by_name
 from pwsurrogate.core.box import Box
 from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.graph.layers import LayerGraph
-from pwsurrogate.graph.reading import read_network, trace_source
-from pwsurrogate.models.loading import open_source
+from pwsurrogate.graph.reading import read_network
+from pwsurrogate.models.loading import open_source, order_for
+from pwsurrogate.models.selection import OutputsLike
 from pwsurrogate.models.source import Source
 from pwsurrogate.parallel.job import Job, Progress
+from pwsurrogate.parallel.warming import compile_ahead
 from pwsurrogate.readers.vnnlib import Property, UnsafeBox, read_property
 from pwsurrogate.verification.arguments import check_surrogate, proof_job
 from pwsurrogate.verification.branching import search
-from pwsurrogate.verification.climbing import climb
-from pwsurrogate.verification.safety import Safety, SafetyFindings
+from pwsurrogate.verification.counterexamples import Runtime, Suspects, attack
+from pwsurrogate.verification.groups import Group, group_regions
+from pwsurrogate.verification.result_file import counterexample_text
+from pwsurrogate.verification.safety import Certified, Safety
+from pwsurrogate.verification.vouching import vouching
 
-FIRST_POINTS = 16_384  # tried in all the regions together, before any proof
-FIRST_NUMBERS = 2**23  # fewer points for a larger network
+TIMED_OUT = "the time limit came first; raise it"
 
 
 @pickled_by_name
@@ -41,6 +44,7 @@ class Verdict(FrozenArrays):
         "violated": the model's own runtime gives unsafe outputs at `counterexample`.
         "unknown": neither; `evidence` says why.
     counterexample : (inputs,) ndarray or None
+        Numbers of the model's own type, such as float32, that lie in the property's set.
     outputs : (outputs,) ndarray or None
         What the runtime gives at `counterexample`.
     evidence : str
@@ -68,6 +72,8 @@ def verify(
     property: PathLike,
     *,
     surrogate: Piecewise | None = None,
+    outputs: OutputsLike | None = None,
+    result: PathLike | None = None,
     time_limit: float | None = 600.0,
     threads: int | None = None,
     executor: Executor | None = None,
@@ -84,116 +90,158 @@ def verify(
     property : path
     surrogate : Surrogate, optional
         With a certificate for this model, it settles the parts of the property where it has room.
+    outputs : int, str or a list of them, optional
+        The model's outputs that the property declares, in its order. By default all.
+    result : path, optional
+        Where to write the answer as a result file of VNN-COMP, with any counterexample.
     time_limit : float
         Seconds. At the limit, and after Ctrl-C, the answer is "unknown".
 
     The other options are as for `certify`.
+
+    Examples
+    --------
+    >>> pws.verify("net.onnx", "limit.vnnlib").status  # doctest: +SKIP
+    'holds'
     """
     if not isinstance(property, str | os.PathLike):
         raise InputError(f"property must be the path of a VNN-LIB file, not {property!r}")
     if surrogate is not None:
         check_surrogate(surrogate, "verify(model, property, surrogate=...)")
+    loading = {"outputs": outputs, "trust": trust, "weights": weights, "input_shapes": input_shapes}
     with proof_job(time_limit, threads, executor, progress) as job:
-        claim = read_property(property)
-        hull = claim.hull()
-        source = open_source(model, hull, trust=trust, weights=weights, input_shapes=input_shapes)
-        if len(source.output_names) != claim.n_outputs:
-            raise InputError(
-                f"{property} declares {claim.n_outputs} outputs, but {source.name} has "
-                f"{len(source.output_names)}; declare one Y_i for each"
-            )
-        network, _ = read_network(source, hull)
-        if surrogate is not None and not _applies(surrogate, source, claim):
-            surrogate = None
-        found = _attack(claim, network, source, job)
-        return found or _decide(claim, network, source, surrogate, job)
+        if result is not None:
+            _reserve(result, [model, property, weights])
+        claim, source = open_for(read_property(property), model, **loading)
+        order = None if surrogate is None else _order(surrogate, source, claim)
+        asked = claim
+        if surrogate is not None and order is not None:
+            asked = _reordered(claim, np.argsort(order))
+            hull = replace(asked.hull(), names=surrogate.domain.names)
+            source = open_source(model, hull, **loading)
+        verdict = _answer(asked, source, surrogate, job)
+    if verdict.counterexample is not None and order is not None:
+        verdict = replace(verdict, counterexample=verdict.counterexample[list(order)])
+    if result is not None:
+        write_bytes(result, _result_text(verdict, claim).encode())
+    return verdict
 
 
-def _applies(surrogate: Piecewise, source: Source, claim: Property) -> bool:
-    """Refuses a certificate of another network. Warns of a surrogate that cannot help."""
-    certificate, kept, hull = surrogate.certificate, surrogate.kept_outputs, claim.hull()
-    if certificate is not None and (
-        max(kept or [0]) >= claim.n_outputs
-        or surrogate.n_inputs != claim.n_inputs
-        or certificate.network_hash != trace_source(source, kept).digest()
-    ):
-        raise ModelError(
-            f"the surrogate's certificate was proven for another network than {source.name}; "
-            "certify the surrogate against this one, or leave it out"
+def open_for(claim: Property, model: Any, **loading: Any) -> tuple[Property, Source]:
+    source = open_source(model, claim.hull(), **loading)
+    if len(source.output_names) != claim.n_outputs:
+        raise InputError(
+            f"the property declares {claim.n_outputs} outputs, but {source.name} has "
+            f"{len(source.output_names)}; declare one Y_i for each, or choose some with outputs="
         )
-    rows = np.vstack([each.rows for region in claim.regions for each in region.unsafe])
-    needed = np.flatnonzero(rows[:, claim.n_inputs :].any(axis=0))
-    if certificate is None or not np.isfinite(certificate.upper).all():
-        reason = "the surrogate has no certificate with a finite bound"
-    elif (hull.low < surrogate.domain.low).any() or (hull.high > surrogate.domain.high).any():
-        reason = "the property reaches outside the surrogate's domain"
-    elif kept is not None and not np.isin(needed, kept).all():
-        reason = "the property is about outputs that the surrogate does not keep"
-    else:
-        return True
-    warnings.warn(f"{reason}, so the network alone decides", SurrogateWarning, stacklevel=3)
-    return False
+    return claim, source
 
 
-def _attack(claim: Property, network: LayerGraph, source: Source, job: Job) -> Verdict | None:
-    """Look for a counterexample in every region, before any of them takes up the time."""
-    for region in claim.regions:
-        numbers = network.n_values + sum(len(each.limits) for each in region.unsafe)
-        count = max(min(FIRST_POINTS, FIRST_NUMBERS // numbers) // len(claim.regions), 8)
-        problem = Safety(network, region, None)
-        tried = problem.observe(climb(problem.margins, count, len(region.box.free)), -np.inf)
-        if (verdict := _confirmed(tried.suspects, region, source)) or job.expired:
+def _reserve(result: PathLike, sources: list[Any]) -> None:
+    """Fail before any work. Until there is an answer the file says "error", and no older answer."""
+    if not isinstance(result, str | os.PathLike):
+        raise InputError(f"result must be the path of a file to write, not {result!r}")
+    paths = [
+        each for each in sources if isinstance(each, str | os.PathLike) and os.path.exists(each)
+    ]
+    if os.path.exists(result) and any(os.path.samefile(result, path) for path in paths):
+        raise FileError(f"{result} is read by verify and would be lost; name another result file")
+    write_bytes(result, b"error\n")
+
+
+def _result_text(verdict: Verdict, claim: Property) -> str:
+    if verdict.counterexample is not None and verdict.outputs is not None:
+        return counterexample_text(claim, verdict.counterexample, verdict.outputs)
+    if verdict.status == "holds":
+        return "unsat\n"
+    return "timeout\n" if verdict.evidence == TIMED_OUT else "unknown\n"
+
+
+def _order(surrogate: Piecewise, source: Source, claim: Property) -> tuple[int, ...] | None:
+    return order_for(surrogate, source) if surrogate.n_inputs == claim.n_inputs else None
+
+
+def _reordered(claim: Property, inputs: Ints) -> Property:
+    columns = np.r_[inputs, claim.n_inputs + np.arange(claim.n_outputs)]
+    regions = (
+        UnsafeBox(
+            Box(region.box.low[inputs], region.box.high[inputs]),
+            tuple(replace(each, rows=each.rows[:, columns]) for each in region.unsafe),
+        )
+        for region in claim.regions
+    )
+    return replace(claim, regions=tuple(regions))
+
+
+def _answer(claim: Property, source: Source, surrogate: Piecewise | None, job: Job) -> Verdict:
+    network, _ = read_network(source, claim.hull())
+    certified = None if surrogate is None else vouching(surrogate, source, claim)
+    groups = group_regions(claim, 1 if certified and certified.chart.turned else None)
+    runtime, n_regions = Runtime(source), sum(map(len, groups))
+    # Look for a counterexample in every region, before any of them takes up the time.
+    for group in groups:
+        if verdict := _confirmed(attack(group, network, n_regions), group, runtime):
             return verdict
-    return None
+        if job.expired:
+            break
+    compile_ahead("proof", job)
+    return _decide(claim, groups, network, runtime, certified, job)
 
 
 def _decide(
-    claim: Property, network: LayerGraph, source: Source, surrogate: Piecewise | None, job: Job
+    claim: Property,
+    groups: list[Group],
+    network: LayerGraph,
+    runtime: Runtime,
+    certified: Certified | None,
+    job: Job,
 ) -> Verdict:
-    findings, n_boxes = SafetyFindings(np.empty((0, claim.n_inputs)), np.empty(0)), 0
-    for number, region in enumerate(claim.regions, start=1):
-        problem = Safety(network, region, surrogate)
-        state = start = problem.start(findings)
+    doubt, n_boxes, by_surrogate, by_network = "", 0, False, False
+    for number, group in enumerate(groups, start=1):
+        problem, gap = Safety(network, group, certified), ""
+        state = start = problem.start()
         for state in search(problem, start, job):
-            job.show(f"proving region {number}: {len(state.open):,} boxes open")
-            if verdict := _confirmed(state.findings.suspects, region, source):
+            suspects, part = state.findings.suspects, f"part {number} of {len(groups)}"
+            margin = f"margin of the unsafe condition <= {state.open.bounds.max(initial=0):.3g}"
+            job.show(f"proving {part}: {margin}; {len(state.open):,} boxes open")
+            if verdict := _confirmed(suspects, group, runtime):
                 return replace(verdict, n_boxes=n_boxes + state.n_boxes)
-        findings = replace(state.findings, suspects=findings.suspects, margins=findings.margins)
+            if gap := _unreachable(suspects, state.open.owner, group, runtime, claim):
+                break
         n_boxes += state.n_boxes
-        if len(state.open) or (job.expired and number < len(claim.regions)):
-            cause = "interrupted" if job.interrupted else "the time limit came first; raise it"
-            return Verdict("unknown", None, None, cause, findings.used_surrogate, n_boxes)
-    status, evidence = _conclusion(findings)
-    return Verdict(status, None, None, evidence, findings.used_surrogate, n_boxes)
+        by_surrogate |= state.findings.used_surrogate
+        by_network |= state.findings.used_network
+        if (len(state.open) and not gap) or (job.expired and number < len(groups)):
+            doubt = "interrupted" if job.interrupted else TIMED_OUT
+            break
+        if state.findings.undecided:
+            doubt = "the network comes within rounding of the unsafe condition"
+        doubt = gap or doubt
+    if doubt:
+        return Verdict("unknown", None, None, doubt, by_surrogate, n_boxes)
+    means = {"the surrogate's certificate": by_surrogate, "the network's enclosures": by_network}
+    evidence = "proven from " + (" and ".join(filter(means.get, means)) or "the inputs' conditions")
+    return Verdict("holds", None, None, evidence, by_surrogate, n_boxes)
 
 
-def _conclusion(findings: SafetyFindings) -> tuple[str, str]:
-    if findings.undecided:
-        return "unknown", "the network comes within rounding of the unsafe condition"
-    means = {
-        "the surrogate's certificate": findings.used_surrogate,
-        "the network's enclosures": findings.used_network,
-    }
-    return "holds", "proven from " + " and ".join(name for name, used in means.items() if used)
-
-
-def _confirmed(suspects: Floats, region: UnsafeBox, source: Source) -> Verdict | None:
-    """The verdict "violated", if the runtime itself finds one of the points unsafe."""
-    if not len(suspects):
-        return None
-    x = suspects if source.epsilon < np.finfo(np.float32).eps else _in_float32(suspects, region.box)
-    y = source(x)
-    for k in np.flatnonzero(region.unsafe_at(x, y)):
-        alone = source(x[[k]])  # a runtime may round differently in a batch
-        if region.unsafe_at(x[[k]], alone)[0]:
-            return Verdict("violated", x[k], alone[0], "confirmed by the model's own runtime")
+def _confirmed(suspects: Suspects, group: Group, runtime: Runtime) -> Verdict | None:
+    if found := runtime.confirm(suspects, group):
+        return Verdict("violated", *found, "confirmed by the model's own runtime")
     return None
 
 
-def _in_float32(x: Floats, box: Box) -> Floats:
-    """Numbers that the runtime takes unchanged, wherever the box has some nearby."""
-    with np.errstate(over="ignore"):
-        rounded = x.astype(np.float32)
-    rounded = np.where(rounded < box.low, np.nextafter(rounded, np.float32(np.inf)), rounded)
-    rounded = np.where(rounded > box.high, np.nextafter(rounded, np.float32(-np.inf)), rounded)
-    return np.where((rounded >= box.low) & (rounded <= box.high), rounded, x)
+def _unreachable(
+    suspects: Suspects, still_open: Ints, group: Group, runtime: Runtime, claim: Property
+) -> str:
+    """Why there is no answer, if all open regions are unsafe but cannot be given to the runtime."""
+    gaps = runtime.gaps(group, suspects.regions)
+    lost = gaps.any(axis=1)
+    if not lost.any() or not runtime.gaps(group, np.unique(still_open)).any(axis=1).all():
+        return ""
+    point = int(lost.argmax())
+    k = int(gaps[point].argmax())
+    return (
+        f"in real arithmetic the network is unsafe at {suspects.x[point].tolist()}, but the "
+        f"interval of X_{k} holds no {runtime.types[k]} number that the model "
+        "could confirm it at; widen that interval"
+    )

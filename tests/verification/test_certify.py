@@ -15,7 +15,7 @@ from pwsurrogate.graph.tracing import trace
 from pwsurrogate.models.loading import open_source
 from pwsurrogate.parallel.job import Job
 from pwsurrogate.verification import branching
-from pwsurrogate.verification.certify import Prover
+from pwsurrogate.verification.prover import Prover
 from tests.factories import dense_network, random_points, surrogate_of
 from tests.graphs import BLOCKS, Graph, fitted_surrogate, network_of, run, spiked_network
 

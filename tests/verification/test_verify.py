@@ -1,11 +1,14 @@
+import re
+
 import numpy as np
 import pytest
-from onnx import numpy_helper
+from onnx import helper, numpy_helper
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 import pwsurrogate as pws
-from tests.factories import dense_network, random_points
+from tests.factories import dense_network, random_points, regions
 from tests.graphs import Graph, fitted_surrogate, network_of, run, spiked_network
+from tests.verification.test_prover import fitted_on
 
 BOX = [(-1, 1), (-0.5, 1.5)]
 
@@ -120,8 +123,8 @@ def test_many_inputs(claim):
 
 
 def test_a_single_point_and_no_condition(claim):
-    model, point = network_of("tanh"), [(0.1, 0.1), (0.2, 0.2)]
-    value = run(model, [[0.1, 0.2]])[0, 0]
+    model, point = network_of("tanh"), [(0.125, 0.125), (0.25, 0.25)]
+    value = run(model, [[0.125, 0.25]])[0, 0]
     assert pws.verify(model, claim(f"(>= Y_0 {value + 1e-4})", point)).status == "holds"
     assert pws.verify(model, claim(f"(<= Y_0 {value + 1e-4})", point)).status == "violated"
     assert pws.verify(model, claim("true")).status == "violated"
@@ -135,10 +138,12 @@ def test_a_violation_that_the_runtime_does_not_show_is_not_reported(claim):
     assert (verdict.status, verdict.counterexample) == ("unknown", None)
 
 
-def test_a_time_limit_gives_unknown(claim):
+def test_a_time_limit_gives_unknown(claim, tmp_path):
     model, box = dense_network((6, 40, 40, 40, 40, 2), "Relu"), [(-3, 3)] * 6
     level = run(model, random_points(box, 100_000))[:, 0].max() + 1
-    verdict = pws.verify(model, claim(f"(>= Y_0 {level})", box), time_limit=1e-9)
+    path, result = claim(f"(>= Y_0 {level})", box), tmp_path / "result.txt"
+    verdict = pws.verify(model, path, time_limit=1e-9, result=result)
+    assert result.read_text() == "timeout\n"
     assert verdict.status == "unknown"
     assert "time limit" in verdict.evidence
 
@@ -193,3 +198,142 @@ def test_a_property_of_another_shape_is_refused(claim):
         pws.verify(dense_network(), claim("(>= Y_0 1)"))
     with pytest.raises(pws.DomainError):
         pws.verify(dense_network((3, 4, 2)), claim("(>= Y_0 1)"))
+
+
+def identity(dtype):
+    g = Graph(1, dtype=dtype)
+    return g.model(g("Identity", "x"))
+
+
+@pytest.mark.parametrize(
+    ("dtype", "box", "condition", "status"),
+    [
+        (np.float16, (0, 3.3), "(>= Y_0 3.3005)", "holds"),
+        (np.float16, (0, 3.3), "(>= Y_0 3.29)", "violated"),
+        (np.float16, (0, 1e-3), "(> Y_0 0)", "violated"),
+        (np.float32, (101325.3, 101325.3), "(<= Y_0 101325.299)", "holds"),
+        (np.float32, (1700000070, 1700000090), "(<= Y_0 1700000080)", "unknown"),
+        (np.float32, (0, 1), "(and (<= X_0 0.1) (>= (+ X_0 Y_0) 0.19999))", "violated"),
+        (np.float64, (0.1, 0.1), "(<= Y_0 0.2)", "violated"),
+    ],
+)
+def test_a_counterexample_is_a_number_of_the_models_type(claim, dtype, box, condition, status):
+    verdict = pws.verify(identity(dtype), claim(condition, [box], outputs=1), threads=1)
+    assert verdict.status == status
+    if status == "violated":
+        (x,) = verdict.counterexample.tolist()
+        assert box[0] <= float(dtype(x)) == x <= box[1]
+    if status == "unknown":
+        assert "X_0 holds no float32 number" in verdict.evidence
+
+
+def test_an_overflow_behind_a_bounded_curve_proves_nothing(claim):
+    g = Graph(2, dtype=np.float64)
+    distance = g("ReduceSum", g("Abs", g("Sub", "x", [0.377, 0.21])), [1])
+    spike = g("Exp", g("Sub", 1000.0, g("Mul", g("Min", distance, 1e-3), 1e6)))
+    with pytest.raises(pws.ModelError, match=r"Exp.*overflows"):
+        pws.verify(g.model(g("Sin", spike)), claim("(>= Y_0 2)", outputs=1), threads=1)
+
+
+def test_outputs_chooses_what_the_property_is_about(claim):
+    model = network_of("tanh", outputs=3)
+    s = fitted_surrogate(model, BOX, kept_outputs=(1, 2))
+    s = s.with_certificate(pws.certify(s, model))
+    top = run(model, random_points(BOX, 10_000)).max(axis=0)
+    verdict = pws.verify(model, claim(f"(>= Y_0 {top[2] + 0.1})"), outputs=[2, 0], surrogate=s)
+    assert (verdict.status, verdict.used_surrogate) == ("holds", True)
+    verdict = pws.verify(model, claim(f"(>= Y_1 {top[0] - 0.01})"), outputs=[2, 0])
+    assert verdict.outputs == pytest.approx(run(model, [verdict.counterexample])[0, [2, 0]])
+    assert verdict.outputs[1] >= top[0] - 0.01
+
+
+@pytest.mark.parametrize("spoilt", [None, 1234])
+@pytest.mark.parametrize("slanted", [False, True])
+def test_thousands_of_small_boxes_with_limits_of_their_own(tmp_path, spoilt, slanted):
+    model, ends = dense_network((1, 16, 16, 1), "Relu", dtype=np.float64), np.linspace(-2, 2, 1501)
+    x = np.linspace(ends[:-1], ends[1:], 9, axis=1)
+    slopes = np.arange(1500)[:, None] / 1500 * slanted
+    limits = (run(model, x.reshape(-1, 1)).reshape(x.shape) + slopes * x).max(axis=1) + 1e-3
+    if spoilt:
+        limits[spoilt] -= 1.001e-3
+    alternatives = (
+        f"(and (<= {low} X_0 {high}) (>= (+ Y_0 (* {slope} X_0)) {limit}))"
+        for low, high, slope, limit in zip(ends[:-1], ends[1:], slopes[:, 0], limits, strict=True)
+    )
+    text = f"(declare-const X_0 Real)(declare-const Y_0 Real)(assert (or {' '.join(alternatives)}))"
+    (tmp_path / "p.vnnlib").write_text(text)
+    verdict = pws.verify(model, tmp_path / "p.vnnlib", threads=1)
+    assert verdict.status == ("violated" if spoilt else "holds")
+    assert not spoilt or ends[spoilt] <= verdict.counterexample[0] <= ends[spoilt + 1]
+
+
+@pytest.mark.parametrize(("last", "status"), [(90.0, "holds"), (-90.0, "violated")])
+def test_hundreds_of_alternatives_in_one_box(claim, last, status):
+    bands = (f"(<= {k} Y_0 {k + 0.5})" for k in range(9, 600))
+    condition = f"(or {' '.join(bands)} (<= {last} Y_1 100))"
+    assert pws.verify(network_of("tanh"), claim(condition), threads=1).status == status
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.parametrize(
+    ("name", "box", "stated"),
+    [
+        ("corner", [(0, 2), (-1, 1)], "(<= (+ X_0 X_1) 2.5)"),
+        ("corner", [(0, 1.5), (-1, 1)], ""),
+        ("band", [(3, 3.4), (5, 5), (3.1, 3.9)], ""),
+        ("band", [(0, 9), (5, 5), (1, 10)], "(<= -2 (* 2 (- X_0 X_2)) 1)"),
+    ],
+)
+def test_a_region_surrogate_settles_what_lies_in_its_region(claim, name, box, stated, smooth):
+    region, model = regions()[name], dense_network((len(box), 8, 8, 1), dtype=np.float64)
+    s = fitted_on(region, model, smooth, degree=3)
+    s = s.with_certificate(pws.certify(s, model, threads=1))
+    x = random_points(box, 100_000)
+    top = run(model, x[region.contains(x)]).max()
+
+    def ask(level):
+        path = claim(f"(and {stated} (>= Y_0 {level}))", box, outputs=1)
+        return pws.verify(model, path, surrogate=s, threads=1)
+
+    assert ask(top + 0.02 + 4 * s.certificate.upper[0]).used_surrogate
+    assert (ask(top + 0.02).status, ask(top - 1e-4).status) == ("holds", "violated")
+
+
+def test_a_region_surrogate_says_nothing_beyond_its_walls(claim):
+    model = spiked_network((1.9, 0.9), 1e-3, height=20.0)
+    s = fitted_on(regions()["corner"], model)
+    s = s.with_certificate(pws.certify(s, model))
+    path = claim("(and (<= (+ X_0 X_1) 2.9) (>= Y_0 10))", [(0, 2), (-1, 1)], outputs=1)
+    with pytest.warns(pws.SurrogateWarning, match="outside the surrogate's region"):
+        assert pws.verify(model, path, surrogate=s).status == "violated"
+
+
+def test_a_surrogate_with_its_inputs_in_another_order(claim):
+    model = spiked_network((0.5, 1.2), 1e-3, height=20.0)
+    kind = model.graph.input.pop().type.tensor_type.elem_type
+    model.graph.input.extend(helper.make_tensor_value_info(name, kind, ["n", 1]) for name in "ab")
+    model.graph.node.insert(0, helper.make_node("Concat", ["a", "b"], ["x"], axis=1))
+    s = pws.compile(model, {"b": BOX[1], "a": BOX[0]}, max_leaves=2, degree=2, threads=1)
+    s = s.with_certificate(pws.certify(s, model))
+    verdict = pws.verify(model, claim("(>= Y_0 50)", outputs=1), surrogate=s)
+    assert (verdict.status, verdict.used_surrogate) == ("holds", True)
+    verdict = pws.verify(model, claim("(and (>= X_1 1) (>= Y_0 10))", outputs=1), surrogate=s)
+    assert verdict.counterexample == pytest.approx([0.5, 1.2], abs=1e-3)
+
+
+def test_the_result_file(claim, tmp_path):
+    model, result = network_of("tanh"), tmp_path / "result.txt"
+    verdict = pws.verify(model, claim("(>= Y_0 -50)"), result=result)
+    answer, _, rest = result.read_text().partition("\n")
+    pairs = re.findall(r"\((\w+) (\S+?)\)", rest)
+    assert (answer, rest[:2], rest[-3:]) == ("sat", "((", "))\n")
+    assert [name for name, _ in pairs] == ["X_0", "X_1", "Y_0", "Y_1"]
+    assert [float(value) for _, value in pairs] == [*verdict.counterexample, *verdict.outputs]
+
+    pws.verify(model, path := claim("(>= Y_0 50)"), result=result)
+    assert result.read_text() == "unsat\n"
+    with pytest.raises(pws.InputError):
+        pws.verify(dense_network(), path, result=result)
+    assert result.read_text() == "error\n"
+    with pytest.raises(pws.FileError, match="would be lost"):
+        pws.verify(model, path, result=path)

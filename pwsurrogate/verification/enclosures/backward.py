@@ -62,6 +62,11 @@ class Sums:
         total = self.linear + self.curved + self.remainder
         return total * (1 + taylor.guard(self.forms.shape[1]))
 
+    def interval(self) -> tuple[Floats, Floats]:
+        """What the models and the plain intervals say together."""
+        centre, radius = self.forms[:, 0], self.radius()
+        return np.fmax(centre - radius, self.low), np.fmin(centre + radius, self.high)
+
 
 @dataclass(frozen=True)
 class Passed:
@@ -183,7 +188,7 @@ def _step_back(gains: Floats, layer: Layer, slopes: Floats, boxes: Ints) -> None
 
 @fast_kernel
 def _apply_slopes(gains: Floats, slopes: Floats, boxes: Ints, of_sums: Floats) -> None:
-    """From neurons to their sums, of which a product has two."""
+    """From neurons to their sums, of which a product has two and a selection three."""
     for i in range(len(slopes)):
         neuron = i % len(gains)
         for p in range(len(boxes)):

@@ -1,8 +1,9 @@
-"""Taylor models of a tree's polynomials over a batch of boxes."""
+"""Taylor models of polynomials over a batch of boxes."""
 
 from functools import cache
 
 import numpy as np
+from scipy import sparse
 
 from pwsurrogate.base.arrays import Floats, Ints
 from pwsurrogate.base.jit import fast_kernel
@@ -11,36 +12,83 @@ from pwsurrogate.core.tree import Tree
 from pwsurrogate.verification.enclosures import taylor
 from pwsurrogate.verification.enclosures.boxes import Boxes
 from pwsurrogate.verification.enclosures.rounding import EPSILON, TINY
+from pwsurrogate.verification.enclosures.taylor import Models
 
 BATCH_NUMBERS = 500_000
 
 
-class LeafEnclosure:
-    """`outputs` holds Taylor models, of this `degree`, of each box's own leaf."""
+class PolynomialEnclosure:
+    """`outputs` holds Taylor models, of at most this `degree`, of one polynomial for each box.
 
-    def __init__(self, tree: Tree, boxes: Boxes, degree: int) -> None:
-        d, self._degree = tree.dimension, int(tree.degrees[boxes.leaf].max())
-        terms = n_terms(d, self._degree)
-        # The leaf's variables are shift + stretch * t.
-        shift = (boxes.centre - tree.centres[boxes.leaf]) / tree.radii[boxes.leaf]
-        stretch = boxes.radius / tree.radii[boxes.leaf]
-        powers = tree.coefficients[boxes.leaf, :, :terms].transpose(1, 2, 0).copy()
+    `powers` holds its (functions, terms, boxes) coefficients, and is spoilt. Its variables are
+    `(u - centres) / radii`.
+    """
+
+    def __init__(
+        self, powers: Floats, centres: Floats, radii: Floats, boxes: Boxes, degree: int
+    ) -> None:
+        d, terms = centres.shape[1], powers.shape[1]
+        self._d, self._degree = d, taylor.degree_of(d, terms)
+        # The variables are shift + stretch * t.
+        shift, stretch = (boxes.centre - centres) / radii, boxes.radius / radii
         size = (np.abs(powers) * monomials(np.abs(shift) + stretch, self._degree).T).sum(axis=1)
         _shift(powers, _horner_steps(d, self._degree), shift.T.copy())
         powers *= monomials(stretch, self._degree).T
-        kept, lost = _economy(d, self._degree, degree)
-        self._d, self._lost = d, np.abs(powers) * lost[:, None]
+        exact, kept = _mapped(taylor.to_chebyshev(d, self._degree), powers), n_terms(d, degree)
+        forms = np.zeros((len(powers), kept, len(boxes)))
+        forms[:, :terms], self._lost = exact[:, :kept], np.abs(exact[:, kept:])
         rounding = ((self._degree + 1) * (d + 8) + 2 * terms) * EPSILON * size + TINY
-        self.outputs = taylor.Models(kept @ powers, self._lost.sum(axis=1) + rounding)
-
-    @staticmethod
-    def batch(tree: Tree) -> int:
-        """How many boxes to take at once, at most."""
-        return max(BATCH_NUMBERS // tree.coefficients[0].size, 1)
+        self.outputs = Models(forms, self._lost.sum(axis=1) + rounding)
 
     def blame(self, outputs: Ints, boxes: Ints) -> Floats:
         """(pairs, d): how much of the remainder of each pair is due to each side of its box."""
-        return np.asarray(self._lost[outputs, :, boxes] @ taylor.shares(self._d, self._degree).T)
+        return np.asarray(self._lost[outputs, :, boxes] @ self._shares().T)
+
+    def causes(self) -> Floats:
+        """(functions, d, boxes): the blame of all pairs."""
+        return np.asarray(self._shares() @ self._lost)
+
+    def _shares(self) -> Floats:
+        return taylor.shares(self._d, self._degree)[:, self.outputs.forms.shape[1] :]
+
+
+def enclose_leaves(tree: Tree, boxes: Boxes, degree: int) -> PolynomialEnclosure:
+    """Of each box's own leaf."""
+    terms = n_terms(tree.dimension, int(tree.degrees[boxes.leaf].max()))
+    powers = tree.coefficients[boxes.leaf, :, :terms].transpose(1, 2, 0).copy()
+    centres, radii = tree.centres[boxes.leaf], tree.radii[boxes.leaf]
+    return PolynomialEnclosure(powers, centres, radii, boxes, degree)
+
+
+def leaf_batch(tree: Tree) -> int:
+    """How many boxes to take at once, at most."""
+    return max(BATCH_NUMBERS // tree.coefficients[0].size, 1)
+
+
+class Heritage:
+    """The models of some boxes, ready to be handed down to their parts."""
+
+    def __init__(self, models: Models, boxes: Boxes) -> None:
+        d, terms = boxes.low.shape[1], models.forms.shape[1]
+        self._degree = taylor.degree_of(d, terms)
+        matrix = taylor.to_monomials(d, self._degree)
+        self._powers = _mapped(matrix, models.forms)
+        rounding = taylor.guard(terms) * (abs(matrix).sum(axis=0) @ np.abs(models.forms))
+        self._remainder = models.remainder + rounding
+        self._centres, self._radii = boxes.centre, boxes.radius + TINY
+
+    def models(self, parts: Boxes) -> Models:
+        """Each part lies in the box that is its `owner`."""
+        owner = parts.owner
+        place = self._centres[owner], self._radii[owner]
+        own = PolynomialEnclosure(self._powers.take(owner, 2), *place, parts, self._degree).outputs
+        return Models(own.forms, (own.remainder + self._remainder[:, owner]) * (1 + 4 * EPSILON))
+
+
+def _mapped(matrix: sparse.csr_array, forms: Floats) -> Floats:
+    functions, terms, boxes = forms.shape
+    product = matrix @ forms.swapaxes(0, 1).reshape(terms, -1)
+    return np.asarray(product.reshape(terms, functions, boxes).swapaxes(0, 1))
 
 
 @cache
@@ -65,27 +113,3 @@ def _shift(powers: Floats, steps: Ints, shift: Floats) -> None:
             lower, higher, j = steps[s, 0], steps[s, 1], steps[s, 2]
             for b in range(powers.shape[2]):
                 powers[o, lower, b] += shift[j, b] * powers[o, higher, b]
-
-
-@cache
-def _economy(d: int, degree: int, model_degree: int) -> tuple[Floats, Floats]:
-    """Monomial m is within `lost[m]` of the model with the terms `kept[:, m]`.
-
-    A monomial is a square, which lies in [0, 1], times the coordinates that have an odd power.
-    """
-    index = {tuple(row): t for t, row in enumerate(exponents(d, model_degree).tolist())}
-    powers = exponents(d, degree)
-    kept, lost = np.zeros((len(index), len(powers))), np.zeros(len(powers))
-    for m, power in enumerate(powers):
-        odd = tuple((power % 2).tolist())
-        if odd not in index:
-            lost[m] = 1.0
-        elif power.sum() == sum(odd):
-            kept[index[odd], m] = 1.0
-        elif (own := index.get(tuple(power.tolist()))) is not None:
-            kept[[0, own], m] = 0.5
-        elif power.sum() == power.max() == 3:
-            kept[index[odd], m], lost[m] = 0.75, 0.25
-        else:
-            kept[index[odd], m] = lost[m] = 0.5
-    return kept, lost

@@ -1,0 +1,178 @@
+"""Certificates beyond plain trees on boxes, and the prover's other questions."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import pwsurrogate as pws
+from pwsurrogate.core.basis import monomials
+from pwsurrogate.core.box import as_box
+from pwsurrogate.domains.region import Region
+from pwsurrogate.models.loading import open_source
+from pwsurrogate.parallel.job import Job
+from pwsurrogate.verification.enclosures.enclosure import best_degree
+from pwsurrogate.verification.prover import Prover
+from tests.factories import (
+    dense_network,
+    random_points,
+    region_points,
+    region_surrogate,
+    regions,
+    smoothed,
+)
+from tests.graphs import Graph, fitted_surrogate, run, spiked_network
+
+BOX = as_box([(-2, 2), (-1, 3)])
+NETWORKS = {
+    "curved": dense_network((2, 16, 16, 2), dtype=np.float64),
+    "kinked": dense_network((2, 16, 16, 2), "Relu", dtype=np.float64),
+    "wide": dense_network((2, 40, 40, 40, 2), dtype=np.float64),
+}
+
+
+def fitted_on(region, model, smooth=False, leaves=6, degree=2):
+    s = region_surrogate(region, leaves=leaves, degree=degree)
+    x, tree = region_points(region, 400 * leaves), s.tree
+    u, y = s.chart.to_unit(x), run(model, x)
+    leaf = tree.apply(u)
+    terms = monomials((u - tree.centres[leaf]) / tree.radii[leaf], degree)
+    fits = [np.linalg.lstsq(terms[leaf == k], y[leaf == k])[0].T for k in range(leaves)]
+    tree = replace(tree, coefficients=np.array(fits))
+    return replace(s, tree=smoothed(tree) if smooth else tree)
+
+
+def check(s, model, x, gap=0.05):
+    proof = pws.certify(s, model, gap=gap, threads=1)
+    errors = np.abs(run(model, x) - s(x))
+    assert (errors <= proof.leaf_upper[s.tree.apply(s.chart.to_unit(x))]).all()
+    assert (proof.leaf_upper.max(axis=0) == proof.upper).all()
+    attained = np.abs(run(model, proof.witness) - s(proof.witness)).diagonal()
+    np.testing.assert_allclose(proof.lower, attained, rtol=1e-9)
+    assert proof.converged
+    assert (proof.upper <= (1 + gap) * proof.lower).all()
+    return proof
+
+
+def test_only_the_wide_network_gets_a_high_degree():
+    degrees = [best_degree(Prover(open_source(m, BOX), BOX).network, 2) for m in NETWORKS.values()]
+    assert degrees[:2] == [2, 1]
+    assert degrees[2] > 2
+
+
+@pytest.mark.parametrize("width", [None, 0.1, 1e-5])
+@pytest.mark.parametrize("name", NETWORKS)
+def test_a_blend_is_bounded_itself(name, width):
+    s = fitted_surrogate(NETWORKS[name], BOX, degree=3)
+    s = s if width is None else replace(s, tree=smoothed(s.tree, width))
+    check(s, NETWORKS[name], random_points(BOX, 30_000))
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.parametrize("name", regions())
+def test_a_region_is_covered(name, smooth):
+    region = regions()[name]
+    model = dense_network((len(region.box), 16, 16, 1), dtype=np.float64)
+    proof = check(fitted_on(region, model, smooth), model, region_points(region, 30_000, seed=1))
+    assert region.contains(proof.witness).all()
+
+
+@pytest.mark.parametrize(("place", "seen"), [((1.9, 0.9), False), ((1.7, 0.79), True)])
+def test_only_a_spike_within_the_walls_counts(place, seen):
+    region = regions()["corner"]
+    s = fitted_on(region, spiked_network(place, 1e-3, height=0.0), degree=3)
+    proof = pws.certify(s, spiked_network(place, 1e-3, height=5.0), threads=1)
+    assert proof.converged
+    assert (proof.lower[0] > 4) if seen else (proof.upper[0] < 0.5)
+
+
+def test_a_model_that_is_undefined_outside_the_region():
+    g = Graph(2, dtype=np.float64)
+    model = g.model(g("Log", g("MatMul", "x", [[1.0], [-1.0]])))
+    region = Region([(0, 1), (0, 1)], [[-1, 1]], [-0.05])
+    check(fitted_on(region, model), model, region_points(region, 10_000))
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.parametrize(("last", "floor"), [("Exp", 0.0), ("Identity", 0.02)])
+@pytest.mark.parametrize("width", [8, 100])
+def test_the_share_of_a_relative_tolerance(width, last, floor, smooth):
+    g = Graph(2, dtype=np.float64)
+    model = g.model(g(last, g.dense(g("Tanh", g.dense("x", 2, width)), width, 2, gain=2)))
+    s = fitted_surrogate(model, BOX, degree=4)
+    report = replace(s.report, rtol=0.05, rtol_floor=np.full(2, floor))
+    s = replace(s, report=report, tree=smoothed(s.tree) if smooth else s.tree)
+    x = random_points(BOX, 50_000)
+    proof, y = check(s, model, x), run(model, x)
+    shares = (np.abs(y - s(x)) / (0.05 * np.abs(y) + floor)).max(axis=0)
+    assert (shares <= proof.rtol_share).all()
+    assert (proof.rtol_share <= 1.05 * proof.rtol_share_lower).all()
+    assert (proof.rtol_share_lower < 1.5 * shares).all()
+
+    for factor, holds in ((1.1, True), (0.8, False)):
+        scale = factor * proof.rtol_share.max()
+        prover = Prover(open_source(model, BOX), BOX, 0.05 * scale, floor * scale)
+        certificate, witnesses = prover.prove(s.tree, np.full(2, np.inf), Job())
+        assert (certificate.converged, not len(witnesses)) == (holds, holds)
+        assert (certificate.rtol_share <= 1).all() == holds
+
+
+def test_an_output_that_reaches_zero_has_no_share_without_a_floor():
+    model = dense_network(dtype=np.float64)
+    s = fitted_surrogate(model, BOX)
+    assert np.ptp(np.sign(run(model, random_points(BOX, 1000)))) == 2
+    s = replace(s, report=replace(s.report, rtol=0.05, rtol_floor=np.zeros(1)))
+    proof = pws.certify(s, model, threads=1)
+    assert (proof.rtol_share[0], proof.converged) == (np.inf, False)
+    assert proof.upper <= 1.1 * proof.lower
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+def test_each_leaf_has_a_bound_of_its_own(name):
+    model, x = NETWORKS[name], random_points(BOX, 100_000)
+    s = fitted_surrogate(model, BOX, degree=2)
+    leaf, errors = s.tree.apply(BOX.to_unit(x)), np.abs(run(model, x) - s(x))
+    size = np.array([errors[leaf == k].max(axis=0) for k in range(s.n_leaves)])
+    proof = pws.certify(s, model, threads=1)
+    assert (size <= proof.leaf_upper).all()
+    assert (proof.leaf_upper <= 1.6 * size + 0.02 * proof.upper).all()
+
+
+@pytest.mark.parametrize("sign", [1.0, -1.0])
+@pytest.mark.parametrize("name", NETWORKS)
+def test_the_maximum_over_a_region(name, sign):
+    model, s = NETWORKS[name], region_surrogate(regions()["corner"])
+    peak = Prover(open_source(model, s.chart), s.chart).maximize(1, sign, 1e-6, Job())
+    values = sign * run(model, region_points(regions()["corner"], 20_000))[:, 1]
+    assert peak.converged
+    assert values.max() <= peak.bound <= peak.value + 1e-6
+    assert sign * run(model, [peak.x])[0, 1] == pytest.approx(peak.value)
+    assert s.region.contains([peak.x]).all()
+
+
+def test_lower_is_no_more_than_the_runtime_shows():
+    """In real arithmetic the output is x, but float32 rounds it to 0."""
+    g = Graph(1)
+    model = g.model(g("Sub", g("Relu", g("Add", "x", 1e4)), 1e4))
+    s = fitted_surrogate(model, [(0, 2e-4)], leaves=1, degree=0)
+    proof = pws.certify(s, model, threads=1)
+    assert (proof.lower[0], proof.upper[0]) == (0, pytest.approx(2e-4, rel=0.1))
+    assert proof.runtime_error[0] > 1.9e-4
+
+
+def test_an_overflow_that_no_sample_meets_is_named():
+    g = Graph(2, dtype=np.float64)
+    distance = g("ReduceSum", g("Abs", g("Sub", "x", [0.377, 0.21])), [1])
+    spike = g("Exp", g("Sub", 1000.0, g("Mul", g("Min", distance, 1e-3), 1e6)))
+    model = g.model(g("Tanh", spike))
+    with pytest.raises(pws.ModelError, match=r"Exp.*overflows"):
+        pws.certify(fitted_surrogate(model, BOX), model, threads=1)
+
+
+def test_progress_shows_the_bound():
+    lines, model = [], NETWORKS["curved"]
+    s = fitted_surrogate(model, BOX, kept_outputs=(0,))
+    proof = pws.certify(s, model, progress=lambda text, _: lines.append(text))
+    *_, last = re.findall(r"<= error <= (\S+);", "\n".join(lines))
+    assert float(last) == pytest.approx(proof.upper[0], rel=0.1)
