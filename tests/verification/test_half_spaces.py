@@ -6,7 +6,9 @@ from scipy.optimize import linprog
 
 from pwsurrogate.core.box import as_box
 from pwsurrogate.core.polytope import cell_vertices
-from pwsurrogate.verification.enclosures.boxes import Boxes, WidenedCells
+from pwsurrogate.verification.enclosures.boxes import Boxes
+from pwsurrogate.verification.enclosures.cells import WidenedCells
+from pwsurrogate.verification.enclosures.frame import Frame
 from pwsurrogate.verification.enclosures.half_spaces import HalfSpaces
 from tests.factories import random_tree
 
@@ -61,7 +63,8 @@ def test_a_part_that_is_one_point_is_not_empty():
 @pytest.mark.parametrize("axis", [False, True])
 def test_clipping_gives_the_box_around_each_closed_cell(axis):
     tree, domain = random_tree(3, leaves=30, axis=axis), as_box([(0.1, 0.7)] * 3)
-    boxes = WidenedCells(tree).clip(Boxes.around(domain, domain, tree.n_leaves, 1))
+    frame = Frame.of(domain)
+    boxes = WidenedCells(tree, frame).clip(frame.boxes(tree.n_leaves, 1))
     for low, high, corners in zip(boxes.low, boxes.high, cell_vertices(tree), strict=True):
         for margin in (corners.min(axis=0) - low, high - corners.max(axis=0)):
             assert ((margin > 0) & (margin < 1e-10)).all()
