@@ -15,6 +15,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 # numba's index of a kernel's variants is not safe from two writers.
 SIDE_BY_SIDE = "PWSURROGATE_COMPILES_SIDE_BY_SIDE"
 
+_FAST = {"reassoc", "contract", "nsz", "arcp"}
+_LEAN = {"_nrt": False, "no_cfunc_wrapper": True}
+
 _flags: dict[Callable[..., Any], dict[str, Any]] = {}
 
 
@@ -38,7 +41,30 @@ def fast_kernel(function: F) -> F:
     It is inlined into its callers. A call would reach one of several differently ordered copies,
     depending on what came from the cache, and the same seed would give different trees.
     """
-    return _compile(function, fastmath={"reassoc", "contract", "nsz", "arcp"}, forceinline=True)
+    return _compile(function, fastmath=_FAST, forceinline=True)
+
+
+def lean_kernel(function: F, fast: bool = True) -> F:
+    """A kernel that allocates nothing: its caller passes in all scratch arrays.
+
+    numba then counts no references to arrays (its private option `_nrt`), which is most of what it
+    would compile for a small loop. `fast` is as in `fast_kernel`.
+    """
+    return _compile(function, fastmath=_FAST if fast else False, **_LEAN)
+
+
+def inner_kernel(function: F, fast: bool = True) -> F:
+    """A part of lean kernels, which is inlined into them. Python cannot call it."""
+    flags = {"no_cpython_wrapper": True, "forceinline": True, "error_model": "numpy", **_LEAN}
+    return cast(F, numba.njit(fastmath=_FAST if fast else False, **flags)(function))
+
+
+def strict_lean_kernel(function: F) -> F:
+    return lean_kernel(function, fast=False)
+
+
+def strict_inner_kernel(function: F) -> F:
+    return inner_kernel(function, fast=False)
 
 
 def argument_types(signature: str) -> tuple[Any, ...]:
