@@ -22,7 +22,8 @@ class FunctionNetwork:
     given = "an array"
     block = None
     n_weights = None
-    quicker_stacked = False
+    quicker_stacked = quantises_by_batch = False
+    labels, differences, dtypes = (), (), ("float64",)
     epsilon = float(np.finfo(np.float64).eps)
 
     def __init__(self, function: Callable[..., Any], n_inputs: int) -> None:
@@ -65,7 +66,7 @@ class FunctionNetwork:
     def stacked_engine(self, outputs: Sequence[str], example: Sequence[Tensor]) -> NoReturn:
         raise ModelError(f"{self.name} cannot be rewritten")
 
-    def to_onnx(self, example: Sequence[Tensor]) -> NoReturn:
+    def to_onnx(self, example: Sequence[Tensor], kept: Sequence[int]) -> NoReturn:
         raise ModelError(
             f"{self.name} is a plain callable, whose inside cannot be read; a proof or exact "
             "regions need the network itself, as ONNX or a torch module"
@@ -78,5 +79,5 @@ def _own_names(function: Any) -> object:
     if isinstance(owner, Piecewise):
         return owner.domain.names
     module = getattr(function, "__globals__", {})
-    is_export = module.get("predict") is function and {"find_leaf", "OUTPUTS"} <= module.keys()
+    is_export = module.get("predict") is function and {"COEFFICIENTS", "OUTPUTS"} <= module.keys()
     return module.get("INPUTS") if is_export else None

@@ -33,11 +33,13 @@ def open_source(
     weights: PathLike | None = None,
     input_shapes: ShapesLike | None = None,
     job: Job | None = None,
+    keep_labels: bool = False,
 ) -> ModelSource:
     """Load `model` and check that it is a finite, deterministic function on `domain`.
 
     `model` is a torch module or exported program, an ONNX model, the path of either, a factory
-    "package.module:make", or a callable on (n, inputs) arrays.
+    "package.module:make", or a callable on (n, inputs) arrays. Without `outputs`, a classifier's
+    label is left out, unless `keep_labels`.
     """
     if not isinstance(trust, bool):  # trust="no" must not count as consent
         raise InputError(f"trust must be True or False, not {trust!r}")
@@ -62,7 +64,9 @@ def open_source(
     network = _as_network(model, name, chart, input_shapes)
     is_onnx = _is_instance(model, "onnx", "ModelProto")
     job = job or Job()
-    return ModelSource(Readings(network, chart, outputs, job), job, with_signature=is_onnx)
+    return ModelSource(
+        Readings(network, chart, outputs, job, keep_labels), job, with_signature=is_onnx
+    )
 
 
 def source_behind(s: Piecewise, model: Any, **loading: Any) -> ModelSource:
@@ -72,7 +76,7 @@ def source_behind(s: Piecewise, model: Any, **loading: Any) -> ModelSource:
     """
     source = model
     if not isinstance(model, ModelSource):
-        source = open_source(model, s.chart, outputs=s.kept_outputs, **loading)
+        source = open_source(model, s.chart, outputs=s.kept_outputs, keep_labels=True, **loading)
     if len(source.output_names) != s.n_outputs:
         raise ModelError(
             f"{source.name} has {counted(len(source.output_names), 'output')}, but the surrogate "
@@ -85,7 +89,7 @@ def source_behind(s: Piecewise, model: Any, **loading: Any) -> ModelSource:
 def order_for(s: Piecewise, source: Source) -> Order:
     """For each of the model's inputs the index of the surrogate's; None for the same order."""
     order = match_names(source.namings, s.domain.names, source.name)
-    if order is not None and not getattr(s, "by_name", True):
+    if order is not None and not s.by_name:
         labels = s.domain.labels
         raise DomainError(
             f"the surrogate has the inputs {list(labels)}, and {source.name} takes "

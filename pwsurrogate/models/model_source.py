@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pwsurrogate.base.arrays import Floats, Ints
-from pwsurrogate.base.errors import ModelError
 from pwsurrogate.core.signature import Signature
 from pwsurrogate.models.network import Runner
 from pwsurrogate.models.pacing import choose_chunk, chunks_in_a_task
@@ -58,11 +57,11 @@ class ModelSource:
     def __init__(self, probe: Readings, job: Job, *, with_signature: bool) -> None:
         network, selection = probe.network, probe.selection
         runner = probe.quickest_runner()
-        self.name, self.inputs = network.name, network.inputs
+        self.name, self.inputs = probe.name, probe.inputs
         self.order, self.namings = probe.order, network.namings
         self.n_weights = network.n_weights
         self.output_names = selection.names
-        self.kept_outputs = None if selection.keeps_all else selection.indices
+        self.kept_outputs = probe.kept_outputs
         self.signature = _signature(probe, runner) if with_signature else None
         self.epsilon = probe.epsilon
         self.chunk, self._chunk_seconds = choose_chunk(runner, probe.x, network.n_weights)
@@ -96,34 +95,11 @@ class ModelSource:
 
     @cached_property
     def _graph(self) -> "onnx.ModelProto":
-        probe = self._probe
-        plain = replace(probe.plain, block=self.model.runner.block or 1)
-        graph = probe.network.to_onnx(probe.example(plain))
-        if self.signature is None and not probe.agrees(_on_graph(plain, graph, probe)):
-            raise ModelError(
-                f"the ONNX graph that torch exports for {self.name} gives other values than the "
-                "module; remove Python control flow that depends on the input"
-            )
-        return graph
+        return self._probe.to_onnx(self.model.runner.block or 1)
 
 
 def _evaluate_shared(model: Shared[ChunkedModel], x: Floats) -> Floats:
     return model.value(x)
-
-
-def _on_graph(plain: Runner, graph: "onnx.ModelProto", probe: Readings) -> Runner:
-    """`plain` with an exported graph in the place of the probed network."""
-    from pwsurrogate.models.from_onnx.runtime import OnnxEngine
-
-    engine = OnnxEngine(graph, probe.network.name)
-    inputs = zip(plain.inputs, engine.input_dtypes, strict=True)
-    outputs = zip(plain.outputs, probe.selection.positions, strict=True)
-    return replace(
-        plain,
-        engine=engine,
-        inputs=tuple(replace(spec, dtype=dtype) for spec, dtype in inputs),
-        outputs=tuple(replace(spec, name=engine.output_names[k]) for spec, k in outputs),
-    )
 
 
 def _signature(probe: Readings, runner: Runner) -> Signature:
@@ -140,4 +116,13 @@ def _signature(probe: Readings, runner: Runner) -> Signature:
     ):
         inputs = tuple(replace(spec, batch_axis=None) for spec in inputs)
         outputs = tuple(replace(spec, batch_axis=None) for spec in outputs)
-    return Signature(inputs, outputs, probe.order)
+    kept = {spec.name for spec in probe.selection.tensors}
+    differences = [
+        *(f"output {name!r} is a class label, and is left out" for name in probe.left_out),
+        *(
+            text
+            for name, text in probe.network.differences
+            if name in kept or not (name or probe.chosen)
+        ),
+    ]
+    return Signature(inputs, outputs, probe.order, tuple(differences))

@@ -55,12 +55,23 @@ def match_names(namings: Sequence[Naming], given: Sequence[str] | None, model: s
     """
     if given is None:
         return None
+    if (order := _by_name(namings, given)) is not None:
+        return None if order == tuple(range(len(order))) else order
+    for naming in namings:
+        _check_places(naming, given, model)
+    return None
+
+
+def uses_names(namings: Sequence[Naming], given: Sequence[str]) -> bool:
+    """Whether `given` are the names of one naming, in any order."""
+    return _by_name(namings, given) is not None
+
+
+def _by_name(namings: Sequence[Naming], given: Sequence[str]) -> tuple[int, ...] | None:
     for naming in namings:
         for spelling in (str, _as_identifier, _without_case):
             if (order := _permutation(naming.labels, given, spelling)) is not None:
-                return None if order == tuple(range(len(order))) else order
-    for naming in namings:
-        _check_places(naming, given, model)
+                return order
     return None
 
 

@@ -31,6 +31,10 @@ class Network(Protocol):
     def inputs(self) -> Specs: ...
 
     @property
+    def dtypes(self) -> tuple[str, ...]:
+        """The types that it computes its `inputs` in; NumPy need not have them."""
+
+    @property
     def namings(self) -> tuple[Naming, ...]:
         """What it calls its inputs; empty where it has no names for them."""
 
@@ -50,14 +54,29 @@ class Network(Protocol):
     def quicker_stacked(self) -> bool:
         """Whether `stacked_engine` is worth trying even if the model takes batches."""
 
+    @property
+    def quantises_by_batch(self) -> bool:
+        """Whether it rounds to steps that it takes from the range of a whole batch."""
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The outputs that hold a classifier's choice."""
+
+    @property
+    def differences(self) -> tuple[tuple[str | None, str], ...]:
+        """How it differs from its file for a caller: clauses, each with the output it is about."""
+
     def engine(self, outputs: Sequence[str] | None = None) -> Engine:
         """The model as it is. It computes at least these outputs, and can be pickled."""
 
     def stacked_engine(self, outputs: Sequence[str], example: Sequence[Tensor]) -> Engine:
         """Many runs like `example` at once, along a new first axis. May fail in any way."""
 
-    def to_onnx(self, example: Sequence[Tensor]) -> "onnx.ModelProto":
-        """A graph that maps tensors like `example` as the model does."""
+    def to_onnx(self, example: Sequence[Tensor], kept: Sequence[int]) -> "onnx.ModelProto":
+        """A graph that maps tensors like `example` as the model does.
+
+        Only the outputs at `kept`, which indexes the flattened output, are sure to be in it.
+        """
 
 
 @dataclass(frozen=True)

@@ -5,34 +5,52 @@ it gives those values.
 """
 
 import time
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pwsurrogate.base.arrays import Bools, Floats
-from pwsurrogate.base.errors import ModelError
+from pwsurrogate.base.errors import ModelError, SurrogateWarning
 from pwsurrogate.core.chart import Chart
 from pwsurrogate.core.signature import TensorSpec
 from pwsurrogate.models.names import match_names
 from pwsurrogate.models.network import Engine, Network, Runner, failing_clearly
 from pwsurrogate.models.selection import OutputsLike, Selection
-from pwsurrogate.models.tensors import Tensor, check_whole_numbers, split_points
+from pwsurrogate.models.tensors import Specs, Tensor, check_whole_numbers, split_points
 from pwsurrogate.parallel.job import Job
+
+if TYPE_CHECKING:
+    import onnx
 
 # Fewer points for a model that takes longer for one. Primes are rarely another axis's length.
 PROBES = {0.005: 29, 0.05: 5, np.inf: 3}
 SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 
 
+class NotFiniteError(ModelError):
+    """`source`, where it is set, has the graph in which the node at fault can be found."""
+
+    source: "Readings | None" = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ModelError, self.args
+
+
 class Readings:
     """A network's kept outputs at a few points of the domain, each point run on its own."""
 
     def __init__(
-        self, network: Network, chart: Chart, outputs: OutputsLike | None, job: Job
+        self,
+        network: Network,
+        chart: Chart,
+        outputs: OutputsLike | None,
+        job: Job,
+        keep_labels: bool,
     ) -> None:
         self.network, self._chart, self._job = network, chart, job
         self.order = match_names(network.namings, chart.box.names, network.name)
@@ -44,6 +62,13 @@ class Readings:
         specs = tuple(_one_point(name, t, block) for name, t in results.items() if t.size)
         if not specs:
             raise ModelError(f"{network.name} returns no numbers; it needs a numeric output")
+        self.chosen = outputs is not None
+        self.left_out: list[str] = []
+        if outputs is None and not keep_labels:
+            self.left_out = _leave_out_labels(specs, network)
+            outputs = (
+                [s.name for s in specs if s.name not in self.left_out] if self.left_out else None
+            )
         self.selection = Selection(specs, outputs, network.name)
         kept = self.selection.tensors
         engine = whole if kept == specs else network.engine([spec.name for spec in kept])
@@ -53,7 +78,11 @@ class Readings:
         seconds = min(taken for _, taken in first)
         self.x = x[: next(n for limit, n in PROBES.items() if seconds < limit)]
         self.y = np.concatenate([*(y for y, _ in first), self._singly(self.x[2:])])
-        check_finite(self.x, self.y, self.selection, network.name)
+        try:
+            check_finite(self.x, self.y, self.selection, network.name)
+        except NotFiniteError as error:
+            error.source = self
+            raise
         types = [_epsilon(spec.dtype) for spec in kept]
         self.epsilon = max(network.epsilon, *types, _epsilon_of_values(self.y))
         # A model may round to single precision inside, whatever it declares.
@@ -62,11 +91,31 @@ class Readings:
         self._slack += rounding ** (2 / 3) * np.abs(self.y).max(axis=0)
         self._check_deterministic()
 
+    @property
+    def name(self) -> str:
+        return self.network.name
+
+    @property
+    def inputs(self) -> Specs:
+        pairs = zip(self.network.inputs, self.network.dtypes, strict=True)
+        return tuple(replace(spec, dtype=dtype) for spec, dtype in pairs)
+
+    @property
+    def kept_outputs(self) -> tuple[int, ...] | None:
+        return None if self.selection.keeps_all else self.selection.indices
+
+    def to_onnx(self, block: int | None = None) -> "onnx.ModelProto":
+        """The graph for `block` points at once; by default for as many as the model declares."""
+        example = self.example(replace(self.plain, block=block or self.plain.block))
+        return self.network.to_onnx(example, self.selection.indices)
+
     def quickest_runner(self) -> Runner:
         """The model on whole batches, or else rewritten for them, or else run by run."""
         block = self.network.block
         if block is not None and block > 1:
             self._check_unmixed(self.plain)
+        if self.network.quantises_by_batch:  # a small batch may agree by luck
+            return self.plain
         batched = self._batched()
         if batched is not None and not self.network.quicker_stacked:
             return batched
@@ -181,7 +230,9 @@ class Readings:
                 + _way_out(
                     self.selection,
                     mixed.any(axis=0),
-                    "remove what works along the batch axis, such as a mean, norm or softmax",
+                    "it is quantised dynamically, so export it with a batch of one"
+                    if self.network.quantises_by_batch
+                    else "remove what works along the batch axis, such as a mean, norm or softmax",
                 )
             )
 
@@ -192,13 +243,30 @@ class Readings:
         return max(rows, default=1) > 1 and np.allclose(*values, 0, self._slack.max())
 
 
+def _leave_out_labels(specs: Specs, network: Network) -> list[str]:
+    """A label jumps between classes, so no tolerance can be met; its scores are what to fit."""
+    whole = [spec.name for spec in specs if "float" not in spec.dtype]
+    labels = [name for name in whole if name in network.labels]
+    if not labels or len(whole) == len(specs):
+        return []
+    others = [spec.name for spec in specs if spec.name not in labels]
+    warnings.warn(
+        f"output {labels[0]!r} of {network.name} is a class label, which jumps, so it is left "
+        f"out; take the largest of the scores instead. Give outputs={others} to say so, or name "
+        "the label in outputs= to fit it anyway",
+        SurrogateWarning,
+        stacklevel=5,
+    )
+    return labels
+
+
 def check_finite(x: Floats, y: Floats, selection: Selection, model: str) -> None:
     """Refuse NaN and infinity among the kept outputs `y` at the points `x`."""
     finite = np.isfinite(y)
     if not finite.all():
         point, output = np.argwhere(~finite)[0]
         value = y[point, output]
-        raise ModelError(
+        raise NotFiniteError(
             f"output {selection.names[output]!r} of {model} is not finite: it is "
             f"{'NaN' if np.isnan(value) else f'infinite ({value})'} at the point "
             f"{x[point].tolist()}; "

@@ -19,7 +19,7 @@ class Source(Protocol):
 
     @property
     def inputs(self) -> tuple[TensorSpec, ...]:
-        """The tensors that one point is split into."""
+        """The tensors that one point is split into, with the types that the model gets."""
 
     @property
     def order(self) -> Order:

@@ -35,8 +35,8 @@ def opened(model, n, **options):
     return open_source(model, cube(n), **options)
 
 
-def traced(source):
-    return trace_source(source, None)
+def traced(source, kept=None):
+    return trace_source(source, kept)
 
 
 def points(n, count=50):

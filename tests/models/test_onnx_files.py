@@ -1,23 +1,27 @@
 """ONNX files as they lie on disk, and as real exporters write them."""
 
 import gzip
+import io
+import pickle
 import warnings
+import zipfile
 
 import numpy as np
 import onnx
 import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import erfc
 from skl2onnx import to_onnx
 from sklearn.linear_model import LogisticRegression
-from sklearn.neural_network import MLPRegressor
+from sklearn.neural_network import MLPClassifier, MLPRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MinMaxScaler, StandardScaler
 
 import pwsurrogate as pws
 from pwsurrogate.base import limits
 from tests.factories import dense_network
-from tests.models.graphs import graph, opened, point_by_point, points, runs_in_batches
+from tests.models.graphs import graph, opened, point_by_point, points, runs_in_batches, traced
 
 
 @pytest.fixture
@@ -102,6 +106,37 @@ def test_files_that_are_no_model(tmp_path, content, message):
         opened(tmp_path / "net.onnx", 2)
 
 
+def zipped(*names):
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w") as archive:
+        for name in names:
+            archive.writestr(name, "{}")
+    return stream.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("a.zip", zipped("data", "policy.pth", "_stable_baselines3_version"), "stable-baselines3"),
+        ("a", zipped("config.json", "model.weights.h5"), "Keras.*model object"),
+        ("a.npz", zipped("w.npy"), "NumPy arrays"),
+        ("a.zip", zipped("net.onnx"), r"zip archive \(net.onnx\)"),
+        ("a", b"\x1c\0\0\0TFL3" + bytes(64), "TensorFlow Lite"),
+        ("a.mat", b"MATLAB 5.0 MAT-file", "MATLAB"),
+        ("a.pkl", pickle.dumps(LogisticRegression()), "pass its predict"),
+        ("saved_model.pb", b"\x08\x01\x12\x00", "TensorFlow graph"),
+        ("a.xml", b"<?xml version='1.0'?><net/>", "but text"),
+        ("a.bin", bytes(range(1, 99)), "not known here"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_file_of_another_tool_is_named_for_what_it_is(tmp_path, name, content, message):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(pws.FileError, match=message) as refusal:
+        opened(tmp_path / name, 2)
+    assert "damaged" not in str(refusal.value)
+
+
 def test_a_missing_file_and_a_folder(tmp_path):
     for path in (tmp_path / "absent.onnx", tmp_path):
         with pytest.raises(pws.FileError, match="cannot read"):
@@ -150,7 +185,12 @@ def test_both_of_torchs_exporters(tmp_path, dynamo, batch):
     source = opened(path, 2)
     expected = net(torch.tensor(points(2), dtype=torch.float32)).detach()
     assert_allclose(source(points(2)), expected, atol=1e-4)
-    assert runs_in_batches(source) or batch > 1
+    # A file for four points has them in a constant, so it runs in fours or in stacks of fours.
+    assert source.model.runner.block in (None, batch)
+    assert runs_in_batches(source)
+    for count in (1, 3, 5):
+        assert_allclose(source(points(2)[:count]), expected[:count], atol=1e-4)
+    assert source.signature.inputs[0].shape == source.signature.outputs[0].shape == (1, 2)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -171,6 +211,45 @@ def test_a_scikit_learn_classifier_gives_its_probabilities():
     source = opened(to_onnx(classifier, x[:1].astype(np.float32)), 2)
     assert_allclose(source(x), classifier.predict_proba(x), atol=1e-5)
     assert runs_in_batches(source)
+    assert source.signature.differences == (
+        "output 'output_label' holds text, and is left out",
+        "output 'output_probability' is a tensor, not a list of maps",
+    )
+
+
+@pytest.mark.parametrize("kind", [LogisticRegression, lambda: MLPClassifier(3, max_iter=5)])
+def test_a_numeric_label_is_left_out_unless_it_is_asked_for(kind):
+    x = points(2)
+    with warnings.catch_warnings(action="ignore"):
+        classifier = kind().fit(x, np.where(x[:, 0] > 0, 7, 0))
+    model = to_onnx(classifier, x[:1].astype(np.float32), options={"zipmap": False})
+    with pytest.warns(pws.SurrogateWarning, match=r"'label'.*outputs=\['probabilities'\]"):
+        source = opened(model, 2)
+    assert_allclose(source(x), classifier.predict_proba(x), atol=1e-5)
+    assert source.kept_outputs == (1, 2)
+    assert "'label'" in source.signature.differences[0]
+    assert_array_equal(opened(model, 2, outputs="label")(x)[:, 0], classifier.predict(x))
+    assert len(opened(model, 2, keep_labels=True).output_names) == 3
+
+
+def test_a_dynamically_quantised_model_runs_point_by_point():
+    text = """(float[N,2] x) => (float[N,2] y) {
+        q, scale, zero = DynamicQuantizeLinear(x) y = DequantizeLinear(q, scale, zero) }"""
+    assert_array_equal(opened(graph(text), 2)(points(2)), point_by_point(graph(text), points(2)))
+    with pytest.raises(pws.ModelError, match="quantised dynamically"):
+        opened(graph(text.replace("N", "4")), 2)
+
+
+def test_what_keras_exports_for_gelu_and_normalization():
+    model = graph("(float[N,2] x) => (float[N,2] y) { y = Erfc(x) }", 15)
+    assert_allclose(opened(model, 2)(points(2)), erfc(points(2)), atol=1e-6)
+    assert_allclose(traced(opened(model, 2))(points(2)), erfc(points(2)), atol=1e-14)
+    model = graph(
+        '(float[N,2] x, float[1,2] "n/Sub/y:0") => (float[N,2] y) { y = Sub(x, "n/Sub/y:0") }'
+    )
+    model.producer_name = "tf2onnx"
+    with pytest.raises(pws.ModelError, match=r"lacks the values.*Keras model object"):
+        opened(model, 2)
 
 
 def test_the_forms_that_keras_and_tf2onnx_write():

@@ -263,6 +263,39 @@ def test_old_broadcasting_follows_its_axis():
     assert_allclose(traced(opened(model, 4))(x), expected, atol=1e-6)
 
 
+@pytest.mark.parametrize("slopes", [(1,), (2,), (2, 1), (2, 2)])
+def test_opset_7_broadcasts_as_onnxruntime_does(slopes):
+    text = "(float[1,2,2] x) => (float[1,2,2] y) { z = PRelu(x, a) y = Add(z, a) }"
+    model = graph(text, opset=7, ir=4, a=slopes)
+    expected = point_by_point(model, points(4))
+    assert_allclose(opened(model, 4)(points(4)), expected, atol=1e-6)
+    assert_allclose(traced(opened(model, 4))(points(4)), expected, atol=1e-6)
+
+
+def test_the_first_selu_and_upsample_keep_their_meaning():
+    text = """(float[1,1,1,2] x) => (float[1,1,1,4] y) {
+        z = Selu(x) y = Upsample<height_scale=1.0, width_scale=2.0>(z) }"""
+    x = points(2)
+    expected = 1.0507 * np.where(x > 0, x, 1.6732 * np.expm1(x))
+    assert_allclose(opened(graph(text, 5, 3), 2)(x), expected.repeat(2, axis=1), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("node", "reason"),
+    [
+        ("Dropout<is_test=0>(x)", "training mode"),
+        ("BatchNormalization<is_test=0>(x, a, a, a, a)", "training mode"),
+        ("PRelu(x, b)", "one for each channel"),
+        ("Tile(x, a, a)", "changed their meaning"),
+        ("Pad<paddings=[0,0,0,0,1,1,1,1]>(x)", "two orders"),
+    ],
+)
+def test_what_an_old_opset_leaves_open_is_refused(node, reason):
+    model = graph(f"(float[1,2,2,2] x) => (float[N] y) {{ y = {node} }}", 1, 3, a=(2,), b=(2, 2))
+    with pytest.raises(pws.ModelError, match=reason):
+        opened(model, 8)
+
+
 def test_the_newest_opset_and_unused_domains():
     model = dense_network()
     expected = point_by_point(model, points(2))

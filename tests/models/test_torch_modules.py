@@ -204,12 +204,14 @@ def test_the_graph_for_proofs_is_exact_and_reproducible(form):
     assert_allclose(point_by_point(exported, points(2)), expected, rtol=0, atol=1e-14)
     assert exported.SerializeToString() == opened(model, 2).to_onnx().SerializeToString()
     if form == "module":
-        assert any(np.array_equal(w, net[0].weight.detach()) for w in weights_of(exported).values())
+        assert any(
+            np.array_equal(w.T, net[0].weight.detach()) for w in weights_of(exported).values()
+        )
 
 
 def test_constants_of_a_float64_module_keep_their_digits():
     def forward(self, x):
-        assert x.shape[1] == 2  # the tracer takes this for a branch
+        assert x.shape[1] == 2
         return x * 0.1 + 1e-9
 
     for net in (module(forward), module(lambda s, x: x * 0.1 + 1e-9)):
@@ -217,7 +219,7 @@ def test_constants_of_a_float64_module_keep_their_digits():
         assert_array_equal(point_by_point(exported, points(2)), points(2) * 0.1 + 1e-9)
 
 
-def test_the_graph_keeps_an_unused_argument_and_operators_that_the_tracer_lacks():
+def test_the_graph_keeps_an_unused_argument():
     for operator in (torch.tanh, torch.sinh):
         net = module(lambda s, unused, x: s.operator(s.a(x)), a=nn.Linear(2, 1), operator=operator)
         source = opened(net, 3)

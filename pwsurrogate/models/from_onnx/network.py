@@ -8,9 +8,16 @@ from math import prod
 import onnx
 from onnx import TensorProto, helper
 
-from pwsurrogate.base.errors import ModelError, SurrogateError
+from pwsurrogate.base.errors import DomainError, ModelError, SurrogateError
 from pwsurrogate.base.printing import describe
 from pwsurrogate.models.from_onnx import editing
+from pwsurrogate.models.from_onnx.converters import (
+    check_nothing_lost,
+    differences,
+    labels,
+    replace_erfc,
+    with_numeric_outputs,
+)
 from pwsurrogate.models.from_onnx.editing import copied, dtype_of, real_inputs, refill
 from pwsurrogate.models.from_onnx.files import external_tensors
 from pwsurrogate.models.from_onnx.legacy import LIFTED_OPSET, lift
@@ -46,10 +53,16 @@ class OnnxNetwork:
         declared = [_declared(value, name) for value in real_inputs(model.graph)]
         if not declared or not model.graph.output:
             raise ModelError(f"{name} has no inputs or no outputs; export it again")
-        self.inputs, self.block = resolve_inputs(declared, n_inputs, name, input_shapes)
+        try:
+            self.inputs, self.block = resolve_inputs(declared, n_inputs, name, input_shapes)
+        except DomainError:
+            check_nothing_lost(model, name)
+            raise
+        self.dtypes = tuple(spec.dtype for spec in self.inputs)
+        self.differences = differences(model)
         self.namings = Naming.of_tensors(self.inputs), *own_naming(_own_names(model), n_inputs)
         try:
-            self._runnable = _runnable(_with_numeric_outputs(model), self.inputs)
+            self._runnable = _runnable(with_numeric_outputs(model), self.inputs)
         except SurrogateError:
             raise
         except Exception as error:
@@ -60,6 +73,9 @@ class OnnxNetwork:
         self.epsilon = _epsilon(graph)
         # onnxruntime convolves point by point, even where that is a dense layer.
         self.quicker_stacked = any(node.op_type == "Conv" for node in graph.node)
+        kinds = {str(node.op_type) for node in editing.nested_nodes(graph.node)}
+        self.quantises_by_batch = any(kind.startswith("DynamicQuantize") for kind in kinds)
+        self.labels = labels(graph)
 
     def engine(self, outputs: Sequence[str] | None = None) -> Engine:
         model = self._runnable if outputs is None else editing.pruned(self._runnable, outputs)
@@ -70,7 +86,7 @@ class OnnxNetwork:
 
         return OnnxEngine(stacked(editing.pruned(self._runnable, outputs), example), self.name)
 
-    def to_onnx(self, example: Sequence[Tensor]) -> onnx.ModelProto:
+    def to_onnx(self, example: Sequence[Tensor], kept: Sequence[int]) -> onnx.ModelProto:
         """The graph that is run, so that old opsets are lifted and wrong shapes are replaced."""
         model = copied(self._runnable)
         for value, tensor in zip(model.graph.input, example, strict=True):
@@ -99,21 +115,6 @@ def _declared(value: onnx.ValueInfoProto, model: str) -> Declared:
     return Declared(value.name, dims if kind.HasField("shape") else None, dtype_of(value))
 
 
-def _with_numeric_outputs(model: onnx.ModelProto) -> onnx.ModelProto:
-    """A classifier's probabilities as a tensor instead of maps, and without text labels."""
-    if all(dtype_of(value) != "object" for value in model.graph.output):
-        return model
-    model = copied(model)
-    outputs = {value.name: value for value in model.graph.output}
-    for node in model.graph.node:
-        if node.op_type == "ZipMap" and (name := node.output[0]) in outputs:
-            node.CopyFrom(helper.make_node("Identity", node.input, [name]))
-            outputs[name].CopyFrom(helper.make_tensor_value_info(name, TensorProto.FLOAT, None))
-    refill(model.graph.node, editing.sorted_nodes(model.graph))
-    numeric = [n for n, v in outputs.items() if dtype_of(v) != "object" or not v.type.ByteSize()]
-    return editing.pruned(model, numeric)
-
-
 def _runnable(model: onnx.ModelProto, inputs: Specs) -> onnx.ModelProto:
     """A copy with an open batch axis, and without the declarations that may be wrong."""
     model = copied(model)
@@ -123,6 +124,7 @@ def _runnable(model: onnx.ModelProto, inputs: Specs) -> onnx.ModelProto:
         dims = ["batch" if axis == spec.batch_axis else n for axis, n in enumerate(spec.shape)]
         value.type.CopyFrom(helper.make_tensor_type_proto(value.type.tensor_type.elem_type, dims))
     refill(graph.input, values)
+    replace_erfc(graph, values[0].type.tensor_type.elem_type)
     refill(graph.node, editing.sorted_nodes(graph))
     refill(graph.output, [onnx.ValueInfoProto(name=value.name) for value in graph.output])
     del graph.value_info[:]

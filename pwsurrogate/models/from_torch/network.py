@@ -31,6 +31,7 @@ class TorchNetwork:
     """See `Network`. It holds a copy of the model, which runs in the model's own precision."""
 
     quicker_stacked = False
+    labels, differences = (), ()
 
     def __init__(
         self, model: Any, name: str, chart: Chart, input_shapes: ShapesLike | None
@@ -53,6 +54,9 @@ class TorchNetwork:
             found = find_arguments(module, name, chart, input_shapes, own)
             self.inputs, self._call, self.namings = found
             self.block = 1 if self.inputs[0].batch_axis is None else None
+        self.dtypes = tuple(str(dtype).removeprefix("torch.") for dtype in self._call.dtypes)
+        homes = (type(part).__module__ for part in module.modules())
+        self.quantises_by_batch = any("quantized.dynamic" in home for home in homes)
         weights = (
             module.constants.values() if isinstance(module, Interpreter) else module.parameters()
         )
@@ -66,10 +70,10 @@ class TorchNetwork:
     def stacked_engine(self, outputs: Sequence[str], example: Sequence[Tensor]) -> Engine:
         return TorchEngine(self._module, self._call, stacked=True)
 
-    def to_onnx(self, example: Sequence[Tensor]) -> "onnx.ModelProto":
-        from pwsurrogate.models.from_torch.tracing import export_graph
+    def to_onnx(self, example: Sequence[Tensor], kept: Sequence[int]) -> "onnx.ModelProto":
+        from pwsurrogate.models.from_torch.translation.module_graph import module_graph
 
-        return export_graph(self._module, self._call, example, self.name)
+        return module_graph(self._module, self._call, example, kept, self.name)
 
 
 def _own_naming(module: torch.nn.Module, n_inputs: int) -> tuple[Naming, ...]:
@@ -77,7 +81,7 @@ def _own_naming(module: torch.nn.Module, n_inputs: int) -> tuple[Naming, ...]:
     if isinstance(module, Interpreter):
         return own_naming(module.own_names, n_inputs)
     domain = getattr(module, "domain", None)
-    is_export = isinstance(domain, Box) and type(module).__module__.startswith("pwsurrogate.")
+    is_export = isinstance(domain, Box) and type(module).__module__.split(".")[0] == "pwsurrogate"
     return own_naming(domain.names if domain and is_export else None, n_inputs)
 
 

@@ -90,6 +90,11 @@ class Interpreter(torch.nn.Module):
     def __deepcopy__(self, memo: object) -> "Interpreter":
         return self  # it keeps no state
 
+    def fresh(self) -> "Interpreter":
+        """A copy with constants of its own, in case the program writes to them."""
+        constants = {name: value.clone() for name, value in self.constants.items()}
+        return Interpreter(self.graph, constants, self.inputs, self.outputs, self.own_names)
+
     def forward(self, *arguments: torch.Tensor) -> dict[str, Any]:
         given = dict(zip((tensor.name for tensor in self.inputs), arguments, strict=True))
         results = self._run(self.constants | given)
