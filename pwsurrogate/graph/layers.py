@@ -68,8 +68,8 @@ class Layer:
     bias_error: Floats
     slopes: Floats
     origin: str  # the operator and its node, for messages
-    # For a singular curve over a domain: the sign of each sum there, or 0 where it may jump, and
-    # how far below 0 a root's operand may lie by rounding alone, and then counts as 0.
+    # For a singular curve over a domain: the sign of each sum there, and how far below 0 a
+    # root's operand may lie by rounding alone, and then counts as 0.
     sides: Floats | None = None
     slack: Floats | None = None
 
@@ -86,8 +86,7 @@ class Layer:
         """How far (rows, n) sums are from the singularity: not positive at it or past it."""
         assert self.sides is not None
         assert self.slack is not None
-        sides = self.sides[:, None]
-        return np.where(sides == 0, np.abs(z), sides * z) + self.slack[:, None]
+        return self.sides[:, None] * z + self.slack[:, None]
 
     def check(self, z: Floats, x: Floats) -> None:
         """Refuse (n, inputs) points whose (rows, n) sums are at the singularity or past it."""
@@ -96,7 +95,7 @@ class Layer:
 
     def singularity(self, x: Floats) -> ModelError:
         """The error for a domain that reaches the singularity at or near the point x."""
-        trouble = "falls below 0" if self.roots.all() else "reaches 0, or all but reaches it"
+        trouble = "falls below 0" if self.roots.all() else "comes too near to 0 or passes it"
         operand = "divisor" if self.activation == "reciprocal" else "operand"
         return ModelError(
             f"the domain holds a singularity of {self.origin}: its {operand} {trouble}, as the "

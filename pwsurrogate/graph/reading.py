@@ -1,5 +1,8 @@
 """The operator graph of a source, checked against the source's own runtime."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from pwsurrogate.base.arrays import Floats
@@ -34,9 +37,7 @@ def read_network(source: Source, domain: Box | Chart) -> tuple[LayerGraph, Float
             f"{len(source.output_names)}; export it with a dynamic batch, or a batch of one"
         )
     rng = np.random.default_rng(0)
-    # Stretched and clipped, so that some points lie on faces and in corners.
-    u = rng.uniform(-1.2, 1.2, (CHECKED_POINTS, chart.dimension)).clip(-1, 1)
-    sample = slice(max(16, 2**22 // network.n_values))
+    u, sample = _checked_points(network, chart, rng)
     network, x = guarded(network, chart, u[sample]), chart.from_unit(u)
     values = network(x)
     difference = np.abs(values - source(x)).max(axis=0)
@@ -53,6 +54,31 @@ def read_network(source: Source, domain: Box | Chart) -> tuple[LayerGraph, Float
             "explains, so nothing is proven; export the model without data-dependent Python code"
         )
     return network, difference
+
+
+@contextmanager
+def naming_singularities(domain: Box | Chart) -> Iterator[None]:
+    """Around the opening of a model: if it is not finite in the domain, name the node at fault."""
+    try:
+        yield
+    except ModelError as error:
+        if (source := getattr(error, "source", None)) is None:
+            raise
+        try:
+            network, chart = trace_source(source, source.kept_outputs), Chart.of(domain)
+        except ModelError:
+            raise error from None
+        u, sample = _checked_points(network, chart, np.random.default_rng(0))
+        guarded(network, chart, u[sample])
+        raise
+
+
+def _checked_points(
+    network: LayerGraph, chart: Chart, rng: np.random.Generator
+) -> tuple[Floats, slice]:
+    """Points of which some lie on faces and in corners, and as many as fit in memory at once."""
+    u = rng.uniform(-1.2, 1.2, (CHECKED_POINTS, chart.dimension)).clip(-1, 1)
+    return u, slice(max(16, 2**22 // network.n_values))
 
 
 def _run_noisily(

@@ -23,17 +23,16 @@ HOPELESS = 4  # a climber stops once it is this many times farther from 0 than i
 
 def guarded(network: LayerGraph, chart: Chart, u: Floats) -> LayerGraph:
     """The network with `sides` and `slack` in its singular layers, from its values at points u."""
-    x, layers, jumps = chart.from_unit(u), [], False
+    x, layers = chart.from_unit(u), []
     for layer, sums, values in network.walk(x):
         if layer.singular:
-            layer = _with_guard(layer, sums, values, jumps)
+            layer = _with_guard(layer, sums, values)
             layer.check(sums, x)
         if not (finite := np.isfinite(values[layer.target]).all(axis=0)).all():
             raise ModelError(
                 f"{layer.origin} overflows at the point {x[finite.argmin()].tolist()}; shrink the "
                 "domain, or clamp its operand in the model"
             )
-        jumps |= layer.activation in ("step", "floor")
         layers.append(layer)
     network = replace(network, layers=tuple(layers))
     if chart.dimension and any(layer.singular for layer in layers):
@@ -41,11 +40,9 @@ def guarded(network: LayerGraph, chart: Chart, u: Floats) -> LayerGraph:
     return network
 
 
-def _with_guard(layer: Layer, sums: Floats, values: Floats, jumps: bool) -> Layer:
-    """The domain is convex, so a divisor without jumps that changes its sign passes through 0."""
-    sides = np.ones(len(sums))
-    if layer.activation == "reciprocal":
-        sides = np.sign(sums[:, 0]) * (not jumps)
+def _with_guard(layer: Layer, sums: Floats, values: Floats) -> Layer:
+    """The domain is convex, so a divisor that changes its sign passes through 0, or jumps it."""
+    sides = np.sign(sums[:, 0]) if layer.activation == "reciprocal" else np.ones(len(sums))
     size = (abs(layer.weights) @ np.abs(values[layer.source])).max(axis=1) + np.abs(layer.bias)
     return replace(layer, sides=sides, slack=layer.roots * (ROOT_SLACK * size + LEAST_SLACK))
 

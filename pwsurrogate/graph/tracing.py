@@ -11,7 +11,7 @@ from onnx import inliner, numpy_helper
 
 from pwsurrogate.base.errors import LimitError, ModelError
 from pwsurrogate.core.signature import TensorSpec
-from pwsurrogate.graph.affine import Affine, Tensor, join, lift
+from pwsurrogate.graph.affine import Affine, Tensor, join, lift, stack
 from pwsurrogate.graph.folding import densified, folded, in_float64
 from pwsurrogate.graph.layers import LayerGraph
 from pwsurrogate.graph.operators.fusion import Fusion
@@ -22,6 +22,7 @@ from pwsurrogate.graph.tape import Tape
 from pwsurrogate.models.from_onnx.editing import dtype_of, real_inputs, sorted_nodes
 from pwsurrogate.models.from_onnx.runtime import OnnxEngine
 
+MAX_LOOP_STEPS = 10_000
 # Of these operators, only the values of the operands before this position matter.
 _VALUES_READ = {"Shape": 0, "Size": 0, "CastLike": 1}
 
@@ -65,7 +66,7 @@ def trace(
     inputs = inputs or [
         TensorSpec(name, shape, "", None) for name, shape in _declared(model).items()
     ]
-    tape = Tape(n_inputs := sum(spec.size for spec in inputs), literal=True)
+    tape = Tape(n_inputs := sum(spec.size for spec in inputs))
     network = _record(model, inputs, kept_outputs, order, tape)
     if tape.has_fused:
         literal = _record(model, inputs, kept_outputs, order, Tape(n_inputs, literal=True))
@@ -126,6 +127,8 @@ def _first_copy(output: Affine, copies: int) -> Affine:
 
 
 class _Tracer:
+    """One scope: the main graph, a branch, or one step of a loop."""
+
     def __init__(self, tape: Tape, runtime: NodeRuntime) -> None:
         self._tape, self._runtime, self._fusion = tape, runtime, Fusion(tape)
         self.values: dict[str, _Value] = {"": _Value(None)}
@@ -165,7 +168,11 @@ class _Tracer:
     def _dispatch(self, call: Operation) -> list[_Value]:
         node = call.node
         if node.op_type == "If":
-            return self.run(call.attribute("then_branch" if call.constant(0) else "else_branch"))
+            return self._nested(
+                call.attribute("then_branch" if call.constant(0) else "else_branch")
+            )
+        if node.op_type == "Loop":
+            return self._unrolled(call)
         check_deterministic(call)
         if not any(map(is_traced, call.inputs[: _VALUES_READ.get(node.op_type)])):
             return _by_output(node, [_Value(*pair) for pair in folded(call)])
@@ -175,6 +182,33 @@ class _Tracer:
             raise UnsupportedError(f"its attribute {call.overlooked[0]!r} is not supported")
         tensors = results if isinstance(results, list) else [results]
         return [_Value.traced(tensor, dtype) for tensor in tensors]
+
+    def _nested(self, graph: onnx.GraphProto, *operands: _Value) -> list[_Value]:
+        inner = _Tracer(self._tape, self._runtime)
+        inner.values |= self.values | dict(
+            zip((x.name for x in graph.input), operands, strict=True)
+        )
+        return inner.run(graph)
+
+    def _unrolled(self, call: Operation) -> list[_Value]:
+        """A Loop's carried values, then its results of every step."""
+        body, count = call.attribute("body"), np.ravel(call.constant(0, np.inf))[0]
+        going, carried = call.constant(1, True), [self.values[name] for name in call.node.input[2:]]
+        steps: list[list[_Value]] = []
+        while going and len(steps) < count:
+            if len(steps) == MAX_LOOP_STEPS:
+                raise UnsupportedError(f"it has more than {MAX_LOOP_STEPS:,} steps")
+            counters = map(_Value.constant, (np.array(len(steps), np.int64), np.array(True)))
+            condition, *results = self._nested(body, *counters, *carried)
+            if isinstance(condition.tensor, _Untraced) or is_traced(going := condition.tensor):
+                raise UnsupportedError("its number of steps depends on the network's input")
+            if not going and call.operand(1) is None and len(steps) + 1 < count:
+                raise UnsupportedError("runtimes differ on whether its body may end it")
+            carried = results[: len(carried)]
+            steps.append(results[len(carried) :])
+        if not steps and len(body.output) > 1 + len(carried):
+            raise UnsupportedError("it has no steps")
+        return carried + [_stacked(each) for each in zip(*steps, strict=True)]
 
     def _unknown(self, call: Operation, message: str) -> list[_Value]:
         """A result of a certain shape gets neurons, which matter only if something uses them."""
@@ -192,6 +226,13 @@ class _Tracer:
         except Exception:  # as above
             return [untraced] * len(node.output)
         return _by_output(node, results)
+
+
+def _stacked(values: Sequence[_Value]) -> _Value:
+    if untraced := [value for value in values if isinstance(value.tensor, _Untraced)]:
+        return untraced[0]
+    tensors, stored = [x.tensor for x in values], np.stack([x.stored for x in values])
+    return _Value(stack(tensors, 0) if any(map(is_traced, tensors)) else np.stack(tensors), stored)
 
 
 def _by_output(node: onnx.NodeProto, results: list[_Value]) -> list[_Value]:
