@@ -3,6 +3,9 @@
 On a box a polynomial is expanded about the centre. Its linear part is minimised over the cell
 exactly, its pure squares with the same multipliers, and each other term at its worst. So the gap
 shrinks with the square of the box's width, and an affine leaf needs no branching.
+
+A smooth tree's blend is never below the least of the leaves that it mixes. So a box of a widened
+cell is closed by its own leaf's bound, or else by that of a Taylor model of the blend.
 """
 
 from dataclasses import dataclass
@@ -14,10 +17,15 @@ from pwsurrogate.base.arrays import Bools, Floats, Ints
 from pwsurrogate.core.basis import exponents, monomials
 from pwsurrogate.core.tree import Tree
 from pwsurrogate.optimum.leaf_cells import LeafCells
+from pwsurrogate.verification.enclosures.blending import enclose_tree
+from pwsurrogate.verification.enclosures.boxes import Boxes
 from pwsurrogate.verification.enclosures.half_spaces import HalfSpaces
 from pwsurrogate.verification.enclosures.rounding import EPSILON
 
 BATCH_VALUES = 2**18  # coefficients and row entries of the boxes that are bounded together
+BLEND_COST = 8  # of a box of a smooth tree, in boxes of a plain one
+BLEND_ROUNDING = 256 * EPSILON  # of one mix of two values, and of its model
+MAX_CURVED_DIMENSION = 12  # beyond it, the blend's models are affine
 INSIDE = 1e-13  # a point this far past a cut, in unit coordinates, still counts as in its cell
 POINT_ROUNDING = 16 * EPSILON  # of a unit coordinate, on its way to a leaf's or a box's frame
 
@@ -53,9 +61,27 @@ def term_ranges(dimension: int, degree: int) -> Floats:
     return lowest
 
 
+@cache
+def _curved_terms(dimension: int, degree: int) -> tuple[Ints, Bools]:
+    """Where the pure squares are, and which other terms are not affine."""
+    powers = exponents(dimension, degree)
+    squares = (powers.sum(axis=1) == 2) & (powers == 2).any(axis=1)
+    return np.flatnonzero(squares), (powers.sum(axis=1) >= 2) & ~squares
+
+
+@dataclass(frozen=True)
+class _Models:
+    """In each box, the task's function is within `remainder` of `terms @ monomials(t, degree)`."""
+
+    degree: int
+    terms: Floats  # (boxes, terms)
+    remainder: Floats | float = 0.0
+    blame: Floats | float = 0.0  # (boxes, dimension): how much of that is due to each side
+
+
 @dataclass(frozen=True)
 class Minima:
-    """One entry for each goal. `value` is that of a leaf at `point`, within its closed cell."""
+    """One entry for each goal. `value` is the blend's at `point`, or a leaf's in its cell."""
 
     bound: Floats  # proven, rounding included
     value: Floats  # infinite where no point was found
@@ -70,6 +96,14 @@ class _Boxes:
     high: Floats
     bound: Floats
     axis: Ints  # along which to split
+
+    @property
+    def centre(self) -> Floats:
+        return (self.low + self.high) / 2
+
+    @property
+    def half(self) -> Floats:
+        return (self.high - self.low) / 2
 
     def __getitem__(self, kept: Bools | Ints | slice) -> "_Boxes":
         return _Boxes(*(array[kept] for array in vars(self).values()))
@@ -97,16 +131,14 @@ class LeafSearch:
     ) -> None:
         self._tree, self._cells = tree, cells
         self._cell, self._output, self._sign, self._goal = cell, output, sign, goal
-        self._powers = exponents(tree.dimension, tree.degree)
-        self._squares = np.flatnonzero((self._powers.sum(axis=1) == 2) & (self._powers == 2).any(1))
-        self._others = self._powers.sum(axis=1) >= 2
-        self._others[self._squares] = False
-        self._box_values = len(self._powers) + cells.rows[:1].size + tree.dimension**2
+        self._blends = tree.smooth and tree.n_cuts > 0
+        self._box_values = tree.coefficients.shape[2] + cells.rows[:1].size + tree.dimension**2
+        self._box_values *= BLEND_COST if self._blends else 1
         self._batch = max(BATCH_VALUES // self._box_values, 16)
         self._value = np.full(goal.max() + 1, np.inf)
         self._point = np.zeros((len(self._value), tree.dimension))
         whole = np.tile(cells.low, (len(cells), 1)), np.tile(cells.high, (len(cells), 1))
-        self._low, self._high = cells.boxes if tree.degree > 1 else whole
+        self._low, self._high = cells.boxes if tree.degree > 1 or self._blends else whole
         self._rounding = self._roundings()
 
     def run(self, gap: float, work: float) -> Minima:
@@ -156,36 +188,69 @@ class LeafSearch:
         reach = np.maximum(self._high - centres, centres - self._low)
         near = monomials(reach / radii, tree.degree)
         far = monomials((reach + POINT_ROUNDING) / radii, tree.degree)
-        operations = len(self._powers) + 8 * tree.degree + 2 * tree.dimension + 4
+        operations = tree.coefficients.shape[2] + 8 * tree.degree + 2 * tree.dimension + 4
         weights = far - near + operations * EPSILON * far
         sizes = np.abs(tree.coefficients[leaves])
         errors = np.einsum("kot,kt->ko", sizes, weights) * sizes[:, :, 1:].any(axis=2)
+        if self._blends and tree.widths is not None:
+            steepest = (np.abs(tree.normals).sum(axis=1) / tree.widths).max()
+            mixing = tree.depth * (BLEND_ROUNDING + 4 * POINT_ROUNDING * steepest)
+            errors[:] = (errors + mixing * np.einsum("kot,kt->ko", sizes, far)).max(axis=0)
         return errors[self._cell, self._output]
 
     def _bound(self, boxes: _Boxes) -> tuple[_Boxes, Floats]:
         """Bound and narrow the boxes, and drop the empty ones. Also a rough top value of each."""
         task, d = boxes.task, self._tree.dimension
-        cell, goal = self._cell[task], self._goal[task]
-        centre, half = (boxes.low + boxes.high) / 2, (boxes.high - boxes.low) / 2
-        terms = reframe(self._tree, self._cells.leaves[cell], self._output[task], centre, half)
+        leaf = self._cells.leaves[self._cell[task]]
+        terms = reframe(self._tree, leaf, self._output[task], boxes.centre, boxes.half)
         terms *= self._sign[task, None]
-        linear = terms[:, 1 : d + 1] if self._tree.degree else 0 * half
-        square = terms[:, self._squares] if self._tree.degree > 1 else 0 * half
-        cuts = self._cells.in_frame(cell, centre, half)
+        squares = terms[:, _curved_terms(d, self._tree.degree)[0]].clip(min=0)
+        peaks = terms[:, 0] + np.abs(terms[:, 1 : d + 1]).sum(axis=1) + squares.sum(axis=1)
+        boxes = self._relax(boxes, self._cuts(boxes), _Models(self._tree.degree, terms))
+        if self._blends and (live := boxes.bound < self._value[self._goal[boxes.task]]).any():
+            cuts = self._cuts(rest := boxes[live])
+            boxes = boxes[~live] + self._relax(rest, cuts, self._blend_models(rest, cuts))
+        return boxes, peaks
+
+    def _cuts(self, boxes: _Boxes) -> HalfSpaces:
+        return self._cells.in_frame(self._cell[boxes.task], boxes.centre, boxes.half)
+
+    def _blend_models(self, boxes: _Boxes, cuts: HalfSpaces) -> _Models:
+        task, d, each = boxes.task, self._tree.dimension, np.arange(len(boxes.task))
+        degree, output = 2 if d <= MAX_CURVED_DIMENSION else 1, self._output[task]
+        leaf, no_bounds = self._cells.leaves[self._cell[task]], np.empty((len(task), 0))
+        blend = enclose_tree(
+            self._tree, Boxes(leaf, boxes.low, boxes.high, no_bounds), cuts, degree
+        )
+        terms = blend.outputs.forms[output, :, each] * self._sign[task, None]
+        squares, _ = _curved_terms(d, degree)  # a Taylor model has 2t² - 1 in their place
+        terms[:, 0] -= terms[:, squares].sum(axis=1)
+        terms[:, squares] *= 2
+        remainder = blend.outputs.remainder[output, each]
+        return _Models(degree, terms, remainder, blend.blame(output, each))
+
+    def _relax(self, boxes: _Boxes, cuts: HalfSpaces, models: _Models) -> _Boxes:
+        task, d, centre, half = boxes.task, self._tree.dimension, boxes.centre, boxes.half
+        goal, terms, degree = self._goal[task], models.terms, models.degree
+        squares, mixed = _curved_terms(d, degree)
+        linear = terms[:, 1 : d + 1] if degree else 0 * half
+        square = terms[:, squares] if degree > 1 else 0 * half
         slope, level, vertex = cuts.relaxed(-linear, np.arange(len(task)))
         slope, level = -slope, -level
 
         inner = np.abs(slope) < 2 * square  # the parabola's lowest point lies inside the box
         t = np.divide(-slope, 2 * square, out=np.where(slope > 0, -1.0, 1.0), where=inner)
-        others = terms[:, self._others]
-        worst = np.minimum(others, others * term_ranges(d, self._tree.degree)[self._others])
+        worst = np.minimum(terms[:, mixed], terms[:, mixed] * term_ranges(d, degree)[mixed])
         change = level + (slope * t + square * t**2).sum(axis=1) + worst.sum(axis=1)
-        bound = terms[:, 0] + change - self._rounding[task]
+        bound = terms[:, 0] + change - self._rounding[task] - models.remainder
 
         for point in (vertex, t):
-            valid = _inside(cuts, point)
-            values = np.einsum("nt,nt->n", terms, monomials(point, self._tree.degree))
-            u = np.clip(centre + half * point, boxes.low, boxes.high)
+            u, valid = np.clip(centre + half * point, boxes.low, boxes.high), _inside(cuts, point)
+            if self._blends:
+                values = self._tree.evaluate(u)[np.arange(len(u)), self._output[task]]
+                values *= self._sign[task]
+            else:
+                values = np.einsum("nt,nt->n", terms, monomials(point, degree))
             self._offer(goal[valid], values[valid], u[valid])
 
         # Away from its best face the relaxation rises at `rise` or more, and passes the incumbent.
@@ -195,14 +260,12 @@ class LeafSearch:
         low = np.where((slope < 0) & (kept < 2), boxes.high - kept * half, boxes.low)
         high = np.where((slope > 0) & (kept < 2), boxes.low + kept * half, boxes.high)
 
-        narrowed = np.abs(terms) * monomials(kept / 2, self._tree.degree)
-        narrowed[:, self._squares] *= 0.25  # they only cost where a cut is active
-        curvature = narrowed[:, d + 1 :] @ self._powers[d + 1 :]
-        axis = np.argmax(curvature, axis=1) if d else np.zeros(len(task), np.int64)
-        axis[np.abs(terms[:, d + 1 :]).sum(axis=1) <= self._rounding[task]] = -1
-        result = _Boxes(task, low, high, np.maximum(bound, boxes.bound), axis)
-        peaks = terms[:, 0] + np.abs(linear).sum(axis=1) + np.maximum(square, 0).sum(axis=1)
-        return result[level < np.inf], peaks
+        narrowed = np.abs(terms) * monomials(kept / 2, degree)
+        narrowed[:, squares] *= 0.25  # they only cost where a cut is active
+        blame = narrowed[:, d + 1 :] @ exponents(d, degree)[d + 1 :] + models.blame * kept
+        axis = np.argmax(blame, axis=1) if d else np.zeros(len(task), np.int64)
+        axis[np.abs(terms[:, d + 1 :]).sum(axis=1) + models.remainder <= self._rounding[task]] = -1
+        return _Boxes(task, low, high, np.maximum(bound, boxes.bound), axis)[level < np.inf]
 
     def _offer(self, goal: Ints, values: Floats, points: Floats) -> None:
         np.minimum.at(self._value, goal, values)

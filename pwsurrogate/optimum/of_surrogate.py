@@ -9,10 +9,11 @@ import numpy as np
 from pwsurrogate.base.arrays import Floats, FrozenArrays
 from pwsurrogate.base.errors import InputError, SurrogateWarning
 from pwsurrogate.base.pickles import pickled_by_name
+from pwsurrogate.core.chart import INSET
 from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.core.tree import Tree
 from pwsurrogate.evaluation.evaluator import Evaluator
-from pwsurrogate.optimum.leaf_cells import LeafCells, cells_within
+from pwsurrogate.optimum.leaf_cells import LeafCells, cells_within, sub_domain
 from pwsurrogate.optimum.leaf_search import LeafSearch, Minima
 
 GAP = 1e-9  # of the output's variation
@@ -24,20 +25,30 @@ MARGIN = 1e-12  # from a cut, in unit coordinates: well above the rounding of a 
 @pickled_by_name
 @dataclass(frozen=True, eq=False)
 class Optimum(FrozenArrays):
-    """The global minimum or maximum of one output of a surrogate.
+    """The global minimum or maximum of one output of a surrogate or a network.
 
     Attributes
     ----------
     x : (inputs,) ndarray
     value : float
-        What the surrogate gives at `x`.
+        What the surrogate, or the network's own runtime, gives at `x`.
     bound : float
-        Proven: the surrogate is nowhere below it (for a maximum, above it).
+        Proven: the output is nowhere below it (for a maximum, above it).
+    converged : bool
+        Whether the search closed its gap. If not, `value` and `bound` are valid but farther apart.
+
+    Examples
+    --------
+    >>> import pwsurrogate as pws
+    >>> best = pws.compile(lambda x: (x[:, 0] - 0.5) ** 2, [(0, 2)], degree=2).minimize()
+    >>> best.x.round(3).tolist(), bool(best.bound <= best.value)
+    ([0.5], True)
     """
 
     x: Floats
     value: float
     bound: float
+    converged: bool = True
 
     def __post_init__(self) -> None:
         self._freeze("x")
@@ -45,36 +56,38 @@ class Optimum(FrozenArrays):
 
 def optimize(surrogate: Piecewise, output: int | str | None, *, sense: str) -> Optimum:
     """`sense` is "min" or "max"."""
-    tree, domain = surrogate.tree, surrogate.domain
-    index, sign = _output_index(surrogate, output), 1.0 if sense == "min" else -1.0
+    tree, domain, chart = surrogate.tree, surrogate.domain, surrogate.chart
+    index, sign = output_index(surrogate, output), 1.0 if sense == "min" else -1.0
     corners = np.array([domain.low, domain.high])
-    cells = cells_within(tree, *domain.to_unit(corners))
-    evaluator = Evaluator(tree, domain)
+    cells = cells_within(tree, *sub_domain(chart, *corners))
+    evaluator = Evaluator(tree, chart)
 
     def attained(found: Minima) -> tuple[float, Floats]:
         u = found.point[0]
-        x = domain.from_unit(u)
-        for corner, at in zip(corners, (u <= cells.low, u >= cells.high), strict=True):
-            x[domain.free[at]] = corner[domain.free[at]]
+        x = chart.from_unit(u)
+        if chart.is_box:
+            for corner, at in zip(corners, (u <= cells.low, u >= cells.high), strict=True):
+                x[domain.free[at]] = corner[domain.free[at]]
         return sign * float(evaluator.values(x)[index]), x
 
     found = _search(tree, cells, index, sign)
     value, x = attained(found)
-    if value - found.value[0] > found.value[0] - found.bound[0]:
+    if not tree.smooth and value - found.value[0] > found.value[0] - found.bound[0]:
         # The point is on a cut and was sent to the other side. Keep clear of the cuts instead.
-        spacing = np.spacing(np.abs(corners).max(axis=0)[domain.free]) / domain.radius[domain.free]
-        inner = _search(tree, cells.shrunk(MARGIN + spacing), index, sign)
+        margin = MARGIN + np.abs(chart.slopes) @ np.spacing(np.abs(corners).max(axis=0))
+        inner = _search(tree, cells.shrunk(margin + 4 * INSET * (not chart.is_box)), index, sign)
         value, x = min((value, x), attained(inner), key=lambda candidate: candidate[0])
     bound = min(float(found.bound[0]), value)
-    if not found.closed[0] and value - bound > NOTABLE_GAP * surrogate.report.output_range[index]:
+    near = value - bound <= NOTABLE_GAP * surrogate.report.output_range[index]
+    if not (converged := bool(found.closed[0] or near)):
+        embedding = "" if tree.smooth else "embed the surrogate in a SCIP or Gurobi model, or "
         warnings.warn(
             f"the search reached its limit of work with a gap of {value - bound:.3g} between "
-            "value and bound; both are valid. To close it, embed the surrogate in a SCIP or "
-            "Gurobi model, or compile with a lower degree",
+            f"value and bound; both are valid. To close it, {embedding}compile with a lower degree",
             SurrogateWarning,
             stacklevel=3,
         )
-    return Optimum(x, sign * value, sign * bound)
+    return Optimum(x, sign * value, sign * bound, converged)
 
 
 def _search(tree: Tree, cells: LeafCells, output: int, sign: float) -> Minima:
@@ -83,7 +96,7 @@ def _search(tree: Tree, cells: LeafCells, output: int, sign: float) -> Minima:
     return LeafSearch(tree, cells, np.arange(n), outputs, signs, goals).run(GAP, WORK)
 
 
-def _output_index(surrogate: Piecewise, output: int | str | None) -> int:
+def output_index(surrogate: Piecewise, output: int | str | None) -> int:
     names = surrogate.output_names
     if output is None and len(names) == 1:
         return 0

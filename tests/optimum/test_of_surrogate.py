@@ -9,7 +9,16 @@ from pwsurrogate.core.tree import Tree
 from pwsurrogate.optimum import of_surrogate as optimum
 from tests.embedding.hosts import Gurobi
 from tests.embedding.test_formulations import with_empty_cell, without_free_inputs
-from tests.factories import random_points, random_surrogate, random_tree, surrogate_of
+from tests.factories import (
+    random_points,
+    random_surrogate,
+    random_tree,
+    region_points,
+    region_surrogate,
+    regions,
+    smoothed,
+    surrogate_of,
+)
 
 
 def polynomial(terms, degree):
@@ -49,6 +58,31 @@ def test_an_optimum_on_a_cut_is_approached_from_its_own_side(sign):
     s = surrogate_of(tree, [(2, 4)])
     best = s.minimize()
     assert best.bound <= 0 <= best.value == s(best.x)[0] < 1e-10
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.parametrize("region", regions().values(), ids=regions())
+def test_over_a_region(region, smooth):
+    s = region_surrogate(region, smooth, leaves=6, degree=2)
+    y = s(region_points(region, 10_000))[:, 0]
+    for sign, best in ((1, s.minimize()), (-1, s.maximize())):
+        assert region.contains(best.x)
+        assert best.value == s(best.x)[0]
+        assert sign * best.bound <= sign * best.value <= (sign * y).min()
+        assert abs(best.value - best.bound) <= 1e-5 * np.ptp(y)
+
+
+@pytest.mark.parametrize(
+    ("d", "degree", "width"), [(1, 0, 0.3), (2, 1, 0.3), (2, 4, 1e-3), (3, 2, 0.1)]
+)
+def test_a_smooth_surrogate_is_bounded_as_the_blend(d, degree, width):
+    s = surrogate_of(smoothed(random_tree(d, 8, degree, outputs=2), width), [(0, 1)] * d)
+    y, best, (low, high) = s(random_points(s.domain, 20_000)), s.minimize(1), s.bounds()
+    assert best.converged
+    assert best.bound <= best.value == s(best.x)[1] <= y[:, 1].min() + 1e-8
+    assert best.value - best.bound <= 1e-6 * np.ptp(y[:, 1])
+    assert ((low <= y) & (y <= high)).all()
+    assert low[1] == pytest.approx(best.value, abs=1e-4 * np.ptp(y[:, 1]))
 
 
 def test_an_inner_minimum_and_a_valley():

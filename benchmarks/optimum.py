@@ -1,0 +1,104 @@
+"""A network's own global optimum: `pws.minimize` and `pws.maximize` beside MAiNGO.
+
+Both run on one thread, with the same time limit and the same gap: 1e-4 of the objective's size, as
+the best of some random points shows it. MAiNGO gets the reduced space, in which only the inputs
+are variables. Our time includes reading the network; neither includes compiling kernels.
+"""
+
+import time
+import warnings
+from pathlib import Path
+
+import maingopy
+import numpy as np
+import onnx
+
+import pwsurrogate as pws
+from benchmarks.harness import Network, command_line, publish, read_manifest, table
+from pwsurrogate.graph.layers import LayerGraph
+from pwsurrogate.graph.tracing import trace
+
+CASES = {"peaks_tanh": "minimum", "dispatches_revenue": "maximum"}
+RELATIVE_GAP = 1e-4
+POINTS = 2**16
+NO_GAP = 1e-9  # the least that MAiNGO takes
+
+
+class ReducedSpace(maingopy.MAiNGOmodel):
+    """Minimise `sign` times a tanh network."""
+
+    def __init__(self, graph: LayerGraph, box: list[list[float]], sign: float) -> None:
+        super().__init__()
+        self.graph, self.box, self.sign = graph, box, sign
+
+    def get_variables(self):
+        return [maingopy.OptimizationVariable(maingopy.Bounds(*ends)) for ends in self.box]
+
+    def evaluate(self, variables):
+        values = list(variables)
+        for layer in self.graph.layers:
+            activate = {"tanh": maingopy.tanh, "output": lambda z: z}[layer.activation]
+            operands = values[layer.source]
+            for row, bias in zip(layer.weights.tolist(), layer.bias.tolist(), strict=True):
+                terms = (w * value for w, value in zip(row, operands, strict=True) if w)
+                values.append(activate(sum(terms, bias)))
+        result = maingopy.EvaluationContainer()
+        result.objective = self.sign * values[-1]
+        return result
+
+
+def by_maingo(graph: LayerGraph, box: list[list[float]], sign: float, gap: float, limit: float):
+    model = ReducedSpace(graph, box, sign)
+    solver = maingopy.MAiNGO(model)
+    options = {"epsilonA": gap, "epsilonR": NO_GAP, "maxTime": limit, "maxwTime": limit}
+    for name, value in (options | {"loggingDestination": 0, "writeResultFile": 0}).items():
+        solver.set_option(name, value)
+    closed = solver.solve() == maingopy.GLOBALLY_OPTIMAL
+    return sign * solver.get_objective_value(), sign * solver.get_final_LBD(), closed
+
+
+def by_us(network: Network, sign: float, share: float, limit: float):
+    optimize = pws.minimize if sign > 0 else pws.maximize
+    with warnings.catch_warnings(action="ignore", category=pws.SurrogateWarning):
+        best = optimize(network.path, network.box, gap=share, time_limit=limit, threads=1)
+    return best.value, best.bound, best.converged
+
+
+def rows(network: Network, limit: float) -> list[list[str]]:
+    sense, graph = CASES[network.name], trace(onnx.load(network.path))
+    sign = 1.0 if sense == "minimum" else -1.0
+    y = graph(
+        np.random.default_rng(0).uniform(*np.transpose(network.box), (POINTS, graph.n_inputs))
+    )
+    gap = RELATIVE_GAP * abs((sign * y).min())
+    by_us(network, sign, 1.0, limit)  # loads the kernels
+    tools = {
+        "pwsurrogate": lambda: by_us(network, sign, gap / np.ptp(y), limit),
+        "MAiNGO": lambda: by_maingo(graph, network.box, sign, gap, limit),
+    }
+    found = []
+    for tool, solve in tools.items():
+        start = time.perf_counter()
+        value, bound, closed = solve()
+        figures = f"{value:.6g}", f"{bound:.6g}", "yes" if closed else "no"
+        problem = f"{sense} of {network.name}", str(graph.n_inputs)
+        found.append([*problem, tool, *figures, f"{time.perf_counter() - start:.3g}"])
+    return found
+
+
+def main() -> None:
+    parser = command_line(__doc__)
+    parser.add_argument("more", nargs="*", type=Path, help="further such folders")
+    parser.add_argument("--limit", type=float, default=300.0, help="seconds for each run")
+    arguments = parser.parse_args()
+    networks = {}
+    for folder in [arguments.folder, *arguments.more]:
+        networks |= read_manifest(folder)
+    names = [name for name in arguments.only or CASES if name in networks]
+    found = [row for name in names for row in rows(networks[name], arguments.limit)]
+    header = ["problem", "inputs", "tool", "value", "bound", "gap closed", "seconds"]
+    publish(table(header, found), "optimum.md", "optima", arguments.update_docs)
+
+
+if __name__ == "__main__":
+    main()

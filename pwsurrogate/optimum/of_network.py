@@ -1,0 +1,208 @@
+"""The global optimum and the range of a network's own outputs, with a proof."""
+
+import warnings
+from concurrent.futures import Executor
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from pwsurrogate.base.arrays import Floats
+from pwsurrogate.base.errors import InputError, SurrogateWarning
+from pwsurrogate.base.files import PathLike
+from pwsurrogate.base.pickles import pickled_by_name
+from pwsurrogate.core.box import DomainLike
+from pwsurrogate.core.piecewise import Piecewise
+from pwsurrogate.domains.reading import read_domain
+from pwsurrogate.domains.region import Region, chart_of
+from pwsurrogate.graph.reading import naming_singularities
+from pwsurrogate.models.loading import open_source
+from pwsurrogate.models.selection import OutputsLike
+from pwsurrogate.optimum.of_surrogate import Optimum
+from pwsurrogate.parallel.job import Job, Progress
+from pwsurrogate.verification.arguments import positive_number, proof_job
+from pwsurrogate.verification.prover import Prover
+
+GAP, TIME_LIMIT = 1e-4, 600.0
+NAMES_SHOWN = 20
+
+Domain = DomainLike | Region | PathLike
+
+
+@pickled_by_name
+def minimize(
+    model: Any,
+    domain: Domain,
+    *,
+    output: int | str | None = None,
+    gap: float = GAP,
+    time_limit: float | None = TIME_LIMIT,
+    threads: int | None = None,
+    executor: Executor | None = None,
+    progress: Progress | bool | None = None,
+    trust: bool = False,
+    weights: PathLike | None = None,
+    input_shapes: Any = None,
+) -> Optimum:
+    """The global minimum of one output of a network, with a proven bound.
+
+    It needs no surrogate and no solver.
+
+    Parameters
+    ----------
+    model : torch module, exported program, ONNX model, or the path of one
+        As for `compile`, as are `trust`, `weights` and `input_shapes`. A plain callable is refused.
+    domain : (low, high) pairs, {name: (low, high)}, Box, Region, or the path of a file
+    output : int or str, optional
+        Its index or name. It must be given where the model has several.
+    gap : float
+        Stop when value and bound are within this fraction of the output's range.
+    time_limit : float
+        Seconds. At the limit, and after Ctrl-C, the result is the best point so far with a looser
+        bound that is as valid, and a warning says so.
+    threads : int, optional
+        By default all cores.
+    executor : concurrent.futures.Executor, optional
+        Runs the tasks. The result is the same with any workers.
+    progress : bool, optional
+        A progress line. By default it is on in a terminal or notebook.
+
+    Returns
+    -------
+    Optimum
+        `value` is what the model's own runtime gives at `x`. `bound` holds for the network in real
+        arithmetic, from which a float32 runtime differs by its rounding.
+
+    Examples
+    --------
+    >>> best = pws.minimize("net.onnx", [(-3, 3), (-3, 3)])  # doctest: +SKIP
+    >>> best.bound <= best.value  # doctest: +SKIP
+    True
+    """
+    loading = {"trust": trust, "weights": weights, "input_shapes": input_shapes}
+    with proof_job(time_limit, threads, executor, progress) as job:
+        return NetworkOptima(model, domain, _one(output), gap, job, **loading).single(-1.0)
+
+
+@pickled_by_name
+def maximize(
+    model: Any,
+    domain: Domain,
+    *,
+    output: int | str | None = None,
+    gap: float = GAP,
+    time_limit: float | None = TIME_LIMIT,
+    threads: int | None = None,
+    executor: Executor | None = None,
+    progress: Progress | bool | None = None,
+    trust: bool = False,
+    weights: PathLike | None = None,
+    input_shapes: Any = None,
+) -> Optimum:
+    """The global maximum of one output of a network. The arguments are those of `minimize`.
+
+    Examples
+    --------
+    >>> best = pws.maximize("plant.onnx", {"T": (300, 400)}, output="yield")  # doctest: +SKIP
+    >>> best.value <= best.bound  # doctest: +SKIP
+    True
+    """
+    loading = {"trust": trust, "weights": weights, "input_shapes": input_shapes}
+    with proof_job(time_limit, threads, executor, progress) as job:
+        return NetworkOptima(model, domain, _one(output), gap, job, **loading).single(1.0)
+
+
+@pickled_by_name
+def bounds(
+    model: Any,
+    domain: Domain,
+    *,
+    outputs: OutputsLike | None = None,
+    gap: float = GAP,
+    time_limit: float | None = TIME_LIMIT,
+    threads: int | None = None,
+    executor: Executor | None = None,
+    progress: Progress | bool | None = None,
+    trust: bool = False,
+    weights: PathLike | None = None,
+    input_shapes: Any = None,
+) -> tuple[Floats, Floats]:
+    """`(low, high)` arrays that are proven to enclose each output of a network over a domain.
+
+    `outputs` picks some by index or name. The other arguments are those of `minimize`, and the
+    time limit is for all outputs together.
+
+    Examples
+    --------
+    >>> low, high = pws.bounds("net.onnx", [(-3, 3), (-3, 3)])  # doctest: +SKIP
+    """
+    loading = {"trust": trust, "weights": weights, "input_shapes": input_shapes}
+    with proof_job(time_limit, threads, executor, progress) as job:
+        ranges = NetworkOptima(model, domain, outputs, gap, job, **loading).ranges()
+    low, high = np.array([[end.bound for end in ends] for ends in ranges]).T
+    return low.copy(), high.copy()
+
+
+def _one(output: object) -> Any:
+    if output is None or (isinstance(output, Integral | str) and not isinstance(output, bool)):
+        return output
+    raise InputError(f"output must be one index or one name, not {output!r}")
+
+
+class NetworkOptima:
+    """Searches in the kept outputs of one model. `loading` holds options of `open_source`."""
+
+    def __init__(
+        self,
+        model: Any,
+        domain: Domain,
+        outputs: OutputsLike | None,
+        gap: float,
+        job: Job,
+        **loading: Any,
+    ) -> None:
+        if isinstance(model, Piecewise):
+            raise InputError("this is a surrogate; call its own minimize(), maximize() or bounds()")
+        self._gap, self._job = positive_number(gap, "gap"), job
+        self.chart = chart_of(read_domain(domain))
+        with naming_singularities(self.chart):
+            self._source = open_source(model, self.chart, outputs=outputs, **loading)
+        self.names = self._source.output_names
+
+    def single(self, sign: float) -> Optimum:
+        """The largest value of `sign` times the only output."""
+        if len(self.names) > 1:
+            raise InputError(
+                f"{self._source.name} has several outputs; choose one with output=, by its index "
+                f"or by one of the names {list(self.names[:NAMES_SHOWN])}"
+            )
+        return self._search([(0, sign)])[0]
+
+    def ranges(self) -> list[tuple[Optimum, Optimum]]:
+        """Each output's minimum and maximum."""
+        found = self._search([(k, sign) for k in range(len(self.names)) for sign in (-1.0, 1.0)])
+        return list(zip(found[::2], found[1::2], strict=True))
+
+    def _search(self, goals: list[tuple[int, float]]) -> list[Optimum]:
+        """Each goal gets an equal share of the time that is left."""
+        prover, job, found = Prover(self._source, self.chart), self._job, []
+        for done, (output, sign) in enumerate(goals):
+            stage = job.within(job.remaining / (len(goals) - done))
+            peak = prover.maximize(output, sign, self._gap * prover.output_range[output], stage)
+            value = float(self._source(peak.x[None])[0, output])
+            bound = sign * max(peak.bound, sign * value)  # the runtime's rounding may pass it
+            found.append(Optimum(peak.x, value, bound, peak.converged))
+        if left := [k for k, best in enumerate(found) if not best.converged]:
+            self._warn(self.names[goals[left[0]][0]], found[left[0]], len(left) - 1)
+        return found
+
+    def _warn(self, name: str, best: Optimum, others: int) -> None:
+        cause = "was interrupted" if self._job.interrupted else "stopped short of its gap"
+        more = f", as did {others} more" if others else ""
+        warnings.warn(
+            f"the search in output {name!r} {cause}{more}: it found {best.value:.6g}, and the "
+            f"proven bound is {best.bound:.6g}. Both are valid; to bring them closer, raise "
+            "time_limit or shrink the domain",
+            SurrogateWarning,
+            stacklevel=5,
+        )
