@@ -85,6 +85,7 @@ _HOMES = {
     "estimator": ("PiecewiseRegressor",),
     "export.precision": ("Precision",),
     "export.torch_module": ("SurrogateModule",),
+    "optimum.of_network": ("bounds", "maximize", "minimize"),
     "optimum.of_surrogate": ("Optimum",),
     "pipeline.compiler": ("compile", "fit"),
     "sampling.designs": ("Grid", "Sobol", "Uniform"),

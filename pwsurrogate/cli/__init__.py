@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from pwsurrogate import __version__
-from pwsurrogate.cli import building, demo, proving, using
+from pwsurrogate.cli import building, demo, optimizing, proving, using
 from pwsurrogate.cli.command import Outcome, as_command
 
 app = typer.Typer(
@@ -30,6 +30,9 @@ COMMANDS: dict[str, Callable[..., Outcome]] = {
     "report": using.report,
     "certify": proving.certify,
     "verify": proving.verify,
+    "minimize": optimizing.minimize,
+    "maximize": optimizing.maximize,
+    "bounds": optimizing.bounds,
     "demo": demo.demo,
     "warm-up": building.warm_up,
 }

@@ -9,6 +9,7 @@ import typer
 
 import pwsurrogate as pws
 from pwsurrogate.cli.command import Outcome
+from pwsurrogate.cli.domain import DOMAIN_HELP, Around, given_domain
 from pwsurrogate.cli.flags import (
     ExportFlags,
     FitFlags,
@@ -30,19 +31,6 @@ from pwsurrogate.cli.results import Destinations, built
 if TYPE_CHECKING:
     from pwsurrogate.readers.csv_file import Dialect
 
-_DOMAIN = (
-    "low:high for each input, as in -3:3,0:1 or speed=0:30,mass=5; or a .json or .vnnlib file; or "
-    "a .csv or .npy table, for the range of its columns. "
-    "A .json file may add a region's A, b, A_eq and b_eq."
-)
-Around = Annotated[
-    float | None,
-    option(
-        "MARGIN",
-        "Take a tight region around the table's rows in place of their box, with a margin such as "
-        "0.05 of their extent.",
-    ),
-]
 Output = Annotated[
     list[Path] | None,
     option("FILE", "Write a .pws, .onnx, .py, .c or .pt2 file. May be repeated.", "--output", "-o"),
@@ -51,7 +39,7 @@ Output = Annotated[
 
 def compile_model(
     model: Model,
-    domain: Annotated[str, option("BOX", _DOMAIN)],
+    domain: Annotated[str, option("BOX", DOMAIN_HELP)],
     output: Output = None,
     inputs: Inputs = None,
     around: Around = None,
@@ -85,25 +73,13 @@ def compile_model(
     options = fitting.options() | loading.options()
     destinations = Destinations(output or [], exports)
     destinations.check(model, domain, samples, loading.weights)
-    region = _domain(domain, inputs, tables.dialect(), around)
+    region = given_domain(domain, inputs, tables.dialect(), around)
     design = _design(samples, box_of(region), tables.dialect())
     options |= given(outputs=kept_outputs(outputs), samples=design)
     with run.options() as running:
         s = pws.compile(model, region, certify=certify, **options, **running)
         destinations.write_or_rescue(s)
     return built(s, destinations.paths, time.monotonic() - start)
-
-
-def _domain(
-    text: str, inputs: list[str] | None, dialect: "Dialect", around: float | None
-) -> "pws.Box | pws.Region":
-    from pwsurrogate.domains.reading import read_domain, read_region_around
-
-    if around is None:
-        return read_domain(text, inputs, dialect)
-    if not Path(text).is_file() or Path(text).suffix.lower() in (".json", ".vnnlib"):
-        raise pws.InputError(f"--around needs a table of inputs as the --domain, not {text!r}")
-    return read_region_around(text, inputs, dialect, around)
 
 
 def _design(text: str | None, box: "pws.Box", dialect: "Dialect") -> Any:
@@ -132,7 +108,9 @@ def fit_table(
     output: Output = None,
     inputs: Inputs = None,
     around: Around = None,
-    domain: Annotated[str | None, option("BOX", f"{_DOMAIN} Default: the data's range.")] = None,
+    domain: Annotated[
+        str | None, option("BOX", f"{DOMAIN_HELP} Default: the data's range.")
+    ] = None,
     *,
     fitting: FitFlags,
     run: RunFlags,
@@ -150,7 +128,7 @@ def fit_table(
     options = fitting.options()
     destinations = Destinations(output or [], exports)
     destinations.check(data, domain)
-    region = None if domain is None else _domain(domain, None, tables.dialect(), around)
+    region = None if domain is None else given_domain(domain, None, tables.dialect(), around)
     box = None if region is None else box_of(region)
     table = read_table(data, target, inputs, tables.dialect(), box)
     if region is None and around is not None:

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import pwsurrogate as pws
-from pwsurrogate.cli.building import _DOMAIN, Around, _domain
 from pwsurrogate.cli.command import Exit, Outcome, plain
+from pwsurrogate.cli.domain import DOMAIN_HELP, Around, given_domain
 from pwsurrogate.cli.flags import (
     Inputs,
     ModelFlags,
@@ -27,7 +27,7 @@ Subject = Annotated[
     str,
     argument("MODEL", "An .onnx, .onnx.gz, .pt2 or .pt file, package.module:make, or a .pws file."),
 ]
-Domain = Annotated[str | None, option("BOX", f"{_DOMAIN} A .pws file has its own.")]
+Domain = Annotated[str | None, option("BOX", f"{DOMAIN_HELP} A .pws file has its own.")]
 Output = Annotated[
     str | None, option("INDEX|NAME", "The output to optimise, where there are several.")
 ]
@@ -140,7 +140,7 @@ def _region(
 ) -> "pws.Box | pws.Region":
     if domain is None:
         raise typer.BadParameter("a network needs one, such as -3:3,0:1.", param_hint="'--domain'")
-    return _domain(domain, inputs, tables.dialect(), around)
+    return given_domain(domain, inputs, tables.dialect(), around)
 
 
 @contextmanager
