@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from pwsurrogate.base.arrays import Floats
 from pwsurrogate.base.errors import DomainError, SurrogateWarning
-from pwsurrogate.core.box import Box
-from pwsurrogate.embedding.expressions import Expressions
+from pwsurrogate.core.chart import Chart
+from pwsurrogate.embedding.programs.expressions import Expressions
 from pwsurrogate.solvers.adapter import Adapter
 
 NAMED = 8  # inputs in one warning
@@ -19,8 +20,9 @@ class Confinement:
     """`low` and `high`, of shape (points, inputs). Raises where an input cannot be inside."""
 
     def __init__(
-        self, adapter: Adapter, variables: Sequence[Any], x: Expressions, domain: Box
+        self, adapter: Adapter, variables: Sequence[Any], x: Expressions, chart: Chart
     ) -> None:
+        domain = chart.box
         self._adapter, self._variables, self._x, self._domain = adapter, variables, x, domain
         low, high = x.interval(adapter.bounds(variables))
         self.low, self.high = np.clip([low, high], domain.low, domain.high)
@@ -31,6 +33,8 @@ class Confinement:
                 f"{self._describe(*apart[0])}, so the model would be infeasible; change it, or "
                 "compile the surrogate over a domain that covers it"
             )
+        _check_conditions(chart, *np.clip([low, high], domain.low, domain.high))
+        self.low, self.high = onto_region(chart, self.low, self.high)
         self._beyond = (low < first) | (high > last)
         gain = abs(x.matrix).sum(axis=1).reshape(low.shape)
         width = domain.high - domain.low
@@ -69,3 +73,26 @@ class Confinement:
             subject = f"the expression in {', '.join(names[:NAMED])} spans [{low}, {high}]"
         first, last = self._domain.low[j], self._domain.high[j]
         return f"{subject} where input {self._domain.labels[j]!r} has the domain [{first}, {last}]"
+
+
+def onto_region(chart: Chart, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    """The bounds, with each pinned point that misses a region by its rounding moved into it."""
+    if not chart.is_box:
+        rows, limits = chart.conditions
+        pinned = (low == high).all(axis=1) & (low @ rows.T <= limits).all(axis=1)
+        low, high = low.copy(), high.copy()
+        low[pinned] = high[pinned] = chart.from_unit(chart.to_unit(low[pinned]))
+    return low, high
+
+
+def _check_conditions(chart: Chart, low: Floats, high: Floats) -> None:
+    rows, limits = chart.conditions
+    least = low @ np.maximum(rows, 0).T + high @ np.minimum(rows, 0).T
+    if (broken := np.argwhere(least > limits)).size:
+        point, condition = broken[0]
+        which = f" of point {point}" * (len(low) > 1)
+        raise DomainError(
+            f"the bounds of x{which} rule out {chart.describe(condition)}, which holds in the "
+            "surrogate's region, so the model would be infeasible; change them, or compile the "
+            "surrogate over a region that covers them"
+        )

@@ -1,83 +1,38 @@
 """`embed`: a surrogate as constraints in the user's optimisation model."""
 
-import gc
-import importlib
-import re
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
-from weakref import WeakKeyDictionary
+import sys
+from dataclasses import replace
+from typing import Any, Protocol
 
 import numpy as np
 
 from pwsurrogate.base.arrays import Floats
-from pwsurrogate.base.errors import InputError, SolverError, SurrogateWarning
+from pwsurrogate.base.errors import InputError, SolverError
 from pwsurrogate.base.pickles import pickled_by_name
 from pwsurrogate.core.piecewise import Piecewise
-from pwsurrogate.embedding.assembly import Assembly, Placement, assemble
-from pwsurrogate.embedding.columns import Columns, input_table, object_array, output_table
-from pwsurrogate.embedding.confinement import NAMED, Confinement
-from pwsurrogate.embedding.expressions import ExpressionReader, Expressions
-from pwsurrogate.optimum.leaf_cells import cells_within
-from pwsurrogate.solvers.adapter import Adapter, Addition
+from pwsurrogate.embedding.placing import LinkStats, Placed, adapter_for, place
+from pwsurrogate.embedding.programs.bands import Band
+from pwsurrogate.embedding.readings import into_domain, on_the_chosen_side
+from pwsurrogate.evaluation.evaluator import Evaluator
+from pwsurrogate.solvers.adapter import Adapter
 
-FORMULATIONS = ("hull", "bigm", "indicator")
-SOLVER_TOLERANCE = 1e-6
-SMALL_RANGE = 100 * SOLVER_TOLERANCE
-ON_A_CUT = 2e-5  # in unit coordinates: how far a solver's default tolerances let a point stray
-
-# The package and class of a model, and the module and class of its adapter.
-_HOSTS = {
-    ("gurobipy", "Model"): ("gurobi", "GurobiAdapter"),
-    ("highspy", "Highs"): ("highs", "HighsAdapter"),
-    ("pyscipopt", "Model"): ("scip", "ScipAdapter"),
-    ("pyomo", "BlockData"): ("pyomo", "PyomoAdapter"),
-}
-_next_numbers: "WeakKeyDictionary[Any, int]" = WeakKeyDictionary()
+NO_SOLUTION = "the model has no solution; solve it first, and check its status"
+_COUNTS = ("n_points", "n_leaves", "n_variables", "n_binaries", "n_constraints")
 
 
-@pickled_by_name
-@dataclass(frozen=True)
-class LinkStats:
-    """What an embedding added to its model.
+class Embedding(Protocol):
+    """One batch, or one for each time point of a model that may get more."""
 
-    Attributes
-    ----------
-    formulation : str
-        "hull", "bigm" or "indicator".
-    n_points : int
-    n_leaves : int
-        Leaves that the variables' bounds left in play, summed over the points.
-    n_variables, n_binaries, n_constraints : int
-        `n_variables` includes the binaries. A constraint with two limits counts once.
-    band : str or None
-        Which error the outputs may stray by: "proven" or "measured".
-    band_width : tuple of float
-        That error for each output; zeros without a band.
-    """
+    @property
+    def adapter(self) -> Adapter: ...
 
-    formulation: str
-    n_points: int
-    n_leaves: int
-    n_variables: int
-    n_binaries: int
-    n_constraints: int
-    band: str | None
-    band_width: tuple[float, ...]
+    @property
+    def single(self) -> bool: ...
 
+    @property
+    def parts(self) -> list[Placed]: ...
 
-@dataclass(frozen=True)
-class _Placed:
-    """An embedding as it stands in its model."""
-
-    adapter: Adapter
-    addition: Addition
-    request: Placement
-    known: list[Any]  # the variables of `request`'s expressions
-    made: list[Any]  # the new output variables, flat; none where y was given
-    witness: Any  # a new variable: where it has no value, the model is not solved
+    def remove(self) -> None: ...
 
 
 class Link:
@@ -88,55 +43,108 @@ class Link:
     inputs, outputs : ndarray of the library's variables
         Of shape (inputs,) and (outputs,) for one point; a batch has one row for each point.
     stats : LinkStats
+
+    Examples
+    --------
+    >>> link = pws.embed(s, model, [a, b])
+    >>> model.minimize(link.outputs[0])
+    >>> x, y = link.solution()
+    >>> link.bound()
     """
 
-    def __init__(
-        self, inputs: np.ndarray, outputs: np.ndarray, stats: LinkStats, placed: _Placed
-    ) -> None:
-        self.inputs = inputs
-        self.outputs = outputs
-        self.stats = stats
-        self._placed: _Placed | None = placed
+    def __init__(self, embedding: Embedding) -> None:
+        self._embedding, self._removed = embedding, False
+
+    @property
+    def inputs(self) -> np.ndarray:
+        return self._joined([part.inputs for part in self._embedding.parts])
+
+    @property
+    def outputs(self) -> np.ndarray:
+        return self._joined([part.outputs for part in self._embedding.parts])
+
+    @property
+    def stats(self) -> LinkStats:
+        each = [part.stats for part in self._embedding.parts]
+        totals: dict[str, Any] = {name: sum(getattr(e, name) for e in each) for name in _COUNTS}
+        return replace(each[0], **totals)
 
     def solution(self) -> tuple[Floats, Floats]:
-        """`(x, y)` after a solve, shaped as for `s(x)`. x is clipped to the domain."""
-        x, y = self._solution(self._in_model())
-        return (x[0], y[0]) if self.outputs.ndim == 1 else (x, y)
+        """`(x, y)` after a solve, shaped as for `s(x)`.
+
+        x lies in the domain. On a cut it lies on the side that the solver chose, so that `s(x)`
+        gives y; for that it moves by no more than the solver's tolerance. A model without a
+        solution, such as one that was found infeasible, raises a `SolverError`.
+        """
+        x, y = self._solution()
+        return self._joined([x]), self._joined([y])
 
     def error(self) -> Floats:
-        """|y - s(x)| after a solve, shaped like `outputs`.
+        """|y - s(x)| at the solution, shaped like `outputs`."""
+        (x, y), s = self._solution(), self._embedding.parts[0].request.surrogate
+        return self._joined([np.abs(y - Evaluator(s.tree, s.chart).values(x, "extrapolate"))])
 
-        On a cut either side's value is right, so there it is the distance from the nearer one.
+    def bound(self, results: Any = None) -> float:
+        """The solver's bound on the objective after a solve, with or without binaries.
+
+        No solution of the model is below it, or above it when maximising. It is infinite where the
+        solver has proven none. After `solve` it is that result's bound.
+
+        Parameters
+        ----------
+        results : optional
+            For Pyomo, which keeps no bound in its models: what `solver.solve(model)` returned.
+            Without it, HiGHS solves a linear model again to find the bound.
         """
-        placed = self._in_model()
-        points = zip(*self._solution(placed), strict=True)
-        errors = [_error(placed.request.surrogate, x, y) for x, y in points]
-        return np.reshape(errors, self.outputs.shape)
+        embedding = embedding_of(self)
+        adapter = embedding.adapter
+        if results is None and (held := adapter.held_bound()) is not None:
+            self._solution()
+            return held
+        if (bound := adapter.bound(results)) is None:
+            from pwsurrogate.solvers.workspaces.pyomo import bound_by_solving
+
+            self._solution()
+            return bound_by_solving(adapter)
+        return bound
 
     def remove(self) -> None:
         """Take everything that `embed` added out of the model. A second call does nothing."""
-        if self._placed is not None:
-            self._placed.adapter.remove(self._placed.addition)
-            self._placed = None
+        if not self._removed:
+            self._embedding.remove()
+            self._removed = True
 
     def __repr__(self) -> str:
-        return f"<Link{' (removed)' * (self._placed is None)}: {self.stats}>"
+        return f"<Link{' (removed)' * self._removed}: {self.stats}>"
 
-    def _in_model(self) -> _Placed:
-        if self._placed is None:
-            raise SolverError("this embedding was removed from its model; embed it again")
-        return self._placed
+    def _joined(self, tables: list[np.ndarray]) -> np.ndarray:
+        table = tables[0] if len(tables) == 1 else np.vstack(tables)
+        return table[0] if self._embedding.single else table
 
-    @staticmethod
-    def _solution(placed: _Placed) -> tuple[Floats, Floats]:
-        request, domain = placed.request, placed.request.surrogate.domain
-        values = placed.adapter.values([*placed.known, *placed.made, placed.witness])
+    def _solution(self) -> tuple[Floats, Floats]:
+        embedding = embedding_of(self)
+        adapter, parts = embedding.adapter, embedding.parts
+        variables = [variable for part in parts for variable in (*part.known, *part.made)]
+        held = adapter.held_bound() is not None
+        values = adapter.solution(variables, parts[0].witness, held)
         if values is None:
-            raise SolverError("the model has no solution; solve it first, and check its status")
-        x = np.clip(request.x.evaluate(values), domain.low, domain.high)
-        if request.y is not None:
-            return x, request.y.evaluate(values)
-        return x, values[len(placed.known) : -1].reshape(len(x), -1)
+            raise SolverError(NO_SOLUTION)
+        ends = np.cumsum([len(part.known) + len(part.made) for part in parts])
+        pairs = list(zip(parts, np.split(values, ends[:-1]), strict=True))
+        s, band = parts[0].request.surrogate, parts[0].request.band
+        x = into_domain(s.chart, np.vstack([part.request.x.evaluate(own) for part, own in pairs]))
+        y = np.vstack([part.y.evaluate(own) for part, own in pairs])
+        if held:  # y may be a network's value, which no side of a cut gives
+            return x, y
+        low = np.vstack([part.request.low for part in parts])
+        high = np.vstack([part.request.high for part in parts])
+        return on_the_chosen_side(s, x, y, (low, high), band), y
+
+
+def embedding_of(link: Link) -> Embedding:
+    if link._removed:
+        raise SolverError("this embedding was removed from its model; embed it again")
+    return link._embedding
 
 
 @pickled_by_name
@@ -151,172 +159,47 @@ def embed(
 ) -> Link:
     """Add the constraint y = s(x) to an optimisation model. An error leaves the model as it was.
 
+    A smooth surrogate goes into a Pyomo model alone, as smooth constraints without binaries.
+
     Parameters
     ----------
     s : Surrogate
     model : gurobipy.Model, Pyomo block, pyscipopt.Model or highspy.Highs
     x : variables, numbers and linear expressions
         Of shape (inputs,) or (points, inputs): lists, arrays, the library's own containers, or a
-        mapping by input name. They are confined to the domain, and leaves that their present bounds
-        exclude are left out, so embed again after widening a bound.
+        mapping by input name. They are confined to the domain or region, and leaves that their
+        present bounds exclude are left out, so embed again after widening a bound.
     y : optional
-        The outputs, held likewise. By default they are made, with tight bounds.
+        The outputs, held likewise. By default they are made. Where x and y are Pyomo components
+        over a `ContinuousSet`, the time points that a discretisation adds later are linked too.
     formulation : "auto", "hull", "bigm" or "indicator"
     band : bool
-        Let y lie anywhere within the surrogate's error of s(x): the proven error where it has a
-        certificate, else the measured one. `stats.band` says which.
+        Let y lie anywhere within its leaf's error of s(x): the proven error where the surrogate
+        has a certificate, else the measured one. `stats.band` says which.
+
+    Returns
+    -------
+    Link
+
+    Examples
+    --------
+    >>> s = pws.compile("net.onnx", {"a": (-3, 3), "b": (-3, 3)}, degree=1)
+    >>> model = highspy.Highs()
+    >>> a, b = model.addVariable(-3, 3), model.addVariable(-3, 3)
+    >>> link = pws.embed(s, model, [a, b])
+    >>> model.addConstr(a + b >= 1)
+    >>> model.minimize(link.outputs[0])
+    >>> x, y = link.solution()
     """
     if not isinstance(s, Piecewise):
         raise InputError(f"embed takes a Surrogate, not a {type(s).__name__}; compile it first")
-    if s.smooth or s.region_chart is not None:
-        kind = "with smooth=True" if s.smooth else "over a Region"
-        raise InputError(f"embed does not take a surrogate that was compiled {kind}")
-    adapter = _adapter_for(model)
-    candidates = _candidates(formulation, adapter, s)
-    evidence, band_width = _band(s, band)
-
-    labels, names = s.domain.labels, s.output_names
-    table, single = input_table(adapter, x, Columns("x", "input", labels, bool(s.domain.names)))
-    reader = ExpressionReader(adapter)
-    inputs, outputs, given = reader.read(table, "x", labels), None, None
-    if y is not None:
-        given = output_table(adapter, y, Columns("y", "output", names, False), len(table))
-        outputs = reader.read(given, "y", names)
-    known = reader.variables
-    box = Confinement(adapter, known, inputs, s.domain)
-    request = Placement(s, len(known), inputs, outputs, box.low, box.high, band_width)
-    chosen, assembly = _first_admitted(request, candidates, adapter)
-    box.warn(stacklevel=2)
-    _warn_of_small_outputs(s, outputs)
-
-    program, addition = assembly.program, Addition(_fresh_prefix(adapter))
-    with _all_or_nothing(adapter, addition):
-        adapter.add(program, known, addition)
-    variables = known + addition.variables
-    made = [] if assembly.outputs is None else [variables[j] for j in assembly.outputs.flat]
-    stats = LinkStats(
-        formulation=chosen,
-        n_points=len(table),
-        n_leaves=assembly.n_pieces,
-        n_variables=len(addition.variables),
-        n_binaries=int(program.integer.sum()),
-        n_constraints=program.n_rows + len(program.products),
-        band=evidence,
-        band_width=tuple(band_width.tolist()),
-    )
-    items = adapter.pack(object_array(made)).reshape(len(table), -1) if given is None else given
-    placed = _Placed(adapter, addition, request, known, made, variables[assembly.witness])
-    return Link(table[0], items[0], stats, placed) if single else Link(table, items, stats, placed)
-
-
-def _adapter_for(model: Any) -> Adapter:
-    for kind in type(model).__mro__:
-        if host := _HOSTS.get((kind.__module__.partition(".")[0], kind.__name__)):
-            return getattr(importlib.import_module(f"pwsurrogate.solvers.{host[0]}"), host[1])(
-                model
-            )
-    raise InputError(
-        f"cannot embed in a {type(model).__name__}; give a gurobipy.Model, a Pyomo model or single "
-        "block, a pyscipopt.Model or a highspy.Highs"
-    )
-
-
-def _candidates(formulation: str, adapter: Adapter, s: Piecewise) -> list[str]:
-    """The formulations to try, best first; a later one serves where a licence is too small."""
-    name = re.sub(r"[-_ ]|convex", "", str(formulation).lower())
-    if name not in ("auto", *FORMULATIONS):
-        raise InputError(
-            f"unknown formulation {formulation!r}; choose 'auto', 'hull', 'bigm' or 'indicator'"
-        )
-    if s.degree > 1 and not adapter.offers.products:
-        raise SolverError(
-            f"{adapter.label} takes only linear constraints, but the surrogate's leaves have "
-            f"degree {s.degree}; compile with degree=1, or use a SCIP, Gurobi or Pyomo model"
-        )
-    if name == "indicator" and not adapter.offers.indicators:
-        raise SolverError(
-            f"{adapter.label} has no indicator constraints; use formulation='hull' or 'bigm'"
-        )
-    if name != "auto":
-        return [name]
-    return ["hull", "bigm"] if s.degree <= 1 else ["bigm"]  # benchmarks/embedding.py compares them
-
-
-def _band(s: Piecewise, band: bool) -> tuple[str | None, Floats]:
+    adapter = adapter_for(model)
     if not isinstance(band, bool | np.bool_):
         raise InputError(f"band must be True or False, not {band!r}")
-    if not band:
-        return None, np.zeros(s.n_outputs)
-    proof = s.certificate
-    evidence, width = ("measured", s.report.max_error) if proof is None else ("proven", proof.upper)
-    if not np.isfinite(width).all():
-        raise InputError(
-            f"band=True needs a finite error, but the {evidence} one is {width.tolist()}; "
-            "certify the surrogate, with a longer time_limit"
-        )
-    return evidence, width
+    errors = Band.of(s) if band else None
+    if adapter.label == "Pyomo" and "pyomo.dae" in sys.modules:
+        from pwsurrogate.embedding.timeline import Timeline, time_sets
 
-
-def _warn_of_small_outputs(s: Piecewise, y: Expressions | None) -> None:
-    """A solver's absolute gap would end the search for such an output's optimum early."""
-    spread, gain = s.report.output_range, np.ones(s.n_outputs)
-    if y is not None:
-        gain = abs(y.matrix).sum(axis=1).reshape(y.constants.shape).max(axis=0)
-    small = np.flatnonzero((spread > 0) & (spread < SMALL_RANGE * np.minimum(gain, 1)))
-    if small.size:
-        named = ", ".join(f"{s.output_names[o]!r} spans {spread[o]:.2g}" for o in small[:NAMED])
-        warnings.warn(
-            "an output's range is near a solver's tolerance, so a solve may call a poor point "
-            f"optimal: {named}. Give such an output as y=[unit * w], and use the variable w",
-            SurrogateWarning,
-            stacklevel=3,
-        )
-
-
-def _first_admitted(
-    request: Placement, candidates: list[str], adapter: Adapter
-) -> tuple[str, Assembly]:
-    objections = []
-    for formulation in candidates:
-        assembly = assemble(request, formulation)
-        objections.append(adapter.objection(assembly.program, request.n_known))
-        if objections[-1] is None:
-            return formulation, assembly
-    raise SolverError(
-        f"{objections[0]}; use a full licence, a HiGHS or SCIP model, tighter bounds on the "
-        "inputs, or a surrogate with fewer leaves"
-    )
-
-
-def _fresh_prefix(adapter: Adapter) -> str:
-    """`pws0_`, `pws1_`, ... A copied or loaded model may have some already."""
-    number = _next_numbers.get(adapter.model)
-    if number is None:
-        matches = (re.match(r"pws(\d{1,9})_", name) for name in adapter.names())
-        number = max((int(match[1]) + 1 for match in matches if match), default=0)
-    _next_numbers[adapter.model] = number + 1
-    return f"pws{number}_"
-
-
-@contextmanager
-def _all_or_nothing(adapter: Adapter, addition: Addition) -> Iterator[None]:
-    """Undo a failed addition. Garbage collection would dominate amid millions of new objects."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    except BaseException:
-        adapter.remove(addition)
-        raise
-    finally:
-        if collecting:
-            gc.enable()
-
-
-def _error(s: Piecewise, x: Floats, y: Floats) -> Floats:
-    u = s.domain.to_unit(x)
-    near = cells_within(s.tree, u - ON_A_CUT, u + ON_A_CUT).leaves
-    errors = np.abs(s.tree.evaluate(np.tile(u, (len(near), 1)), near) - y)
-    # One leaf serves all outputs. An output on which the leaves agree must not decide by rounding.
-    scale = s.report.output_range + SOLVER_TOLERANCE * (1 + np.abs(y))
-    return errors[np.argmin(((errors - errors.min(axis=0)) / scale).sum(axis=1))]
+        if sets := time_sets(x, y):
+            return Link(Timeline(s, adapter, x, y, formulation, errors, sets))
+    return Link(place(s, adapter, x, y, formulation, errors, stacklevel=2))

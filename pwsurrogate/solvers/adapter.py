@@ -5,11 +5,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from pwsurrogate.base.arrays import Floats
+from pwsurrogate.base.errors import InputError, SolverError
 from pwsurrogate.solvers.program import Features, Program
+
+# The stamp and the bound of each model that was handed a solution which its solver did not find.
+_held: "WeakKeyDictionary[Any, tuple[object, float]]" = WeakKeyDictionary()
 
 
 @dataclass
@@ -19,6 +24,7 @@ class Addition:
     prefix: str
     variables: list[Any] = field(default_factory=list)  # one for each new column
     constraints: list[Any] = field(default_factory=list)
+    marks: Any = None  # whatever else an adapter needs to find it again
 
 
 @dataclass(frozen=True)
@@ -39,6 +45,11 @@ class Adapter(ABC):
     def __init__(self, model: Any) -> None:
         self.model = model
 
+    @property
+    def root(self) -> Any:
+        """The whole model, where `model` is a part of one."""
+        return self.model
+
     @abstractmethod
     def add(self, program: Program, known: Sequence[Any], addition: Addition) -> None:
         """Add all but the objective. The first columns are the `known` variables of the model."""
@@ -49,6 +60,10 @@ class Adapter(ABC):
 
     def objection(self, program: Program, n_known: int) -> str | None:
         """Why the model could not be solved with `program` added, if it could not."""
+        return None
+
+    def doubt(self, variables: Sequence[Any]) -> str | None:
+        """A warning, where constraints on these variables may not do what the user expects."""
         return None
 
     @abstractmethod
@@ -85,6 +100,45 @@ class Adapter(ABC):
     @abstractmethod
     def values(self, variables: Sequence[Any]) -> Floats | None:
         """The variables' values in the best solution; None where there is none."""
+
+    def solution(
+        self, variables: Sequence[Any], witness: Sequence[Any], held: bool
+    ) -> Floats | None:
+        """As `values`, but also of a solution that is `held`.
+
+        A `witness` is a variable that only a solve of the present model gives a value.
+        """
+        values = self.values([*variables, *witness])
+        return None if values is None else values[: len(variables)]
+
+    def bound(self, results: Any) -> float | None:
+        """The last solve's bound on the objective; None where the library does not keep it."""
+        if results is not None:
+            raise InputError(f"a {self.label} model keeps its own bound; call bound() alone")
+        if (bound := self.last_bound()) is None:
+            raise SolverError(
+                "the model has no solution and no bound; solve it first, and check its status"
+            )
+        return bound
+
+    def last_bound(self) -> float | None:
+        """None before a solve, and after one that found the model infeasible."""
+        return None
+
+    @abstractmethod
+    def stamp(self) -> object:
+        """Changes when the model is solved again."""
+
+    def note_held(self, bound: float | None) -> None:
+        """The model was just handed a solution with this bound, or has lost it."""
+        _held.pop(self.root, None)
+        if bound is not None:
+            _held[self.root] = self.stamp(), bound
+
+    def held_bound(self) -> float | None:
+        """The bound of the solution that the model was handed, if it still holds that."""
+        stamp, bound = _held.get(self.root, (None, None))
+        return bound if bound is not None and stamp == self.stamp() else None
 
 
 def sparse_rows(program: Program) -> Iterator[tuple[list[float], list[int], float, float]]:

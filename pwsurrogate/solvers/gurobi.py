@@ -12,7 +12,7 @@ from pwsurrogate.base.errors import SolverError
 from pwsurrogate.base.extras import require
 from pwsurrogate.solvers.adapter import Adapter, Addition, Linear, one_sided
 from pwsurrogate.solvers.program import ALWAYS, Program
-from pwsurrogate.solvers.run import Run, Settings, Solution
+from pwsurrogate.solvers.run import HUGE, Run, Settings, Solution
 from pwsurrogate.solvers.solve import SOLVERS
 
 gp = require("gurobipy", extra="gurobi", purpose="Gurobi")
@@ -35,6 +35,7 @@ class GurobiAdapter(Adapter):
         lower, upper = program.lower[new], program.upper[new]
         made = model.addMVar(len(names), lb=lower, ub=upper, vtype=kinds, name=names)
         addition.variables = made.tolist()
+        model.update()  # with UpdateMode=0 a constraint cannot use a variable before that
         variables = [*known, *addition.variables]
         self._add_rows(program, variables, addition)
         for k, (result, left, right) in enumerate(program.products.tolist()):
@@ -152,6 +153,18 @@ class GurobiAdapter(Adapter):
     def values(self, variables: Sequence[Any]) -> Floats | None:
         return np.array(self.model.getAttr("X", list(variables))) if self.model.SolCount else None
 
+    def last_bound(self) -> float | None:
+        model = self.model
+        if model.Status in (GRB.LOADED, GRB.INFEASIBLE, GRB.INF_OR_UNBD):
+            return None
+        bound = model.ObjVal if model.Status == GRB.OPTIMAL else -model.ModelSense * np.inf
+        if model.IsMIP or model.IsQP or model.IsQCP:
+            bound = getattr(model, "ObjBound", bound)
+        return float(bound if abs(bound) < HUGE else -model.ModelSense * np.inf)
+
+    def stamp(self) -> object:
+        return self.model.Status, self.model.Runtime, self.model.SolCount and self.model.ObjVal
+
 
 @contextmanager
 def _loaded(program: Program) -> Iterator[tuple[Any, list[Any]]]:
@@ -195,24 +208,26 @@ def solve(program: Program, settings: Settings, run: Run) -> Solution:
         if settings.start is not None:
             start = np.where(np.isnan(settings.start), GRB.UNDEFINED, settings.start)
             model.setAttr("Start", variables, start.tolist())
-        run.watch(lambda: model.optimize(record), model.terminate)
-        if model.Status == GRB.INF_OR_UNBD:
-            model.setParam("DualReductions", 0)
-            run.watch(lambda: model.optimize(record), model.terminate)
+        return optimize(model, variables, run, record)
 
-        status = {
-            GRB.OPTIMAL: "optimal",
-            GRB.INFEASIBLE: "infeasible",
-            GRB.TIME_LIMIT: run.stopped,
-            GRB.INTERRUPTED: run.stopped,
-            GRB.NODE_LIMIT: "node_limit",
-        }.get(model.Status)
-        if status is None:
-            reason = "an unbounded program" if model.Status == GRB.UNBOUNDED else "a failure"
-            raise SolverError(f"Gurobi ended with {reason} (status {model.Status})")
-        values = GurobiAdapter(model).values(variables)
-        objective = np.inf if values is None else model.ObjVal
-        bound = objective if status == "optimal" else -np.inf
-        if model.IsMIP:
-            bound = getattr(model, "ObjBound", bound)
-        return run.finish(status, values, objective, bound)
+
+def optimize(model: Any, variables: Sequence[Any], run: Run, callback: Any = None) -> Solution:
+    """Solve a model as it is set up. A maximum is returned as the minimum of its negative."""
+    run.watch(lambda: model.optimize(callback), model.terminate)
+    if model.Status == GRB.INF_OR_UNBD:
+        model.setParam("DualReductions", 0)
+        run.watch(lambda: model.optimize(callback), model.terminate)
+    status = {
+        GRB.OPTIMAL: "optimal",
+        GRB.INFEASIBLE: "infeasible",
+        GRB.TIME_LIMIT: run.stopped,
+        GRB.INTERRUPTED: run.stopped,
+        GRB.NODE_LIMIT: "node_limit",
+    }.get(model.Status)
+    if status is None:
+        reason = "an unbounded program" if model.Status == GRB.UNBOUNDED else "a failure"
+        raise SolverError(f"Gurobi ended with {reason} (status {model.Status})")
+    adapter, sign = GurobiAdapter(model), model.ModelSense
+    values, bound = adapter.values(variables), adapter.last_bound()
+    objective = np.inf if values is None else sign * model.ObjVal
+    return run.finish(status, values, objective, -np.inf if bound is None else sign * bound)

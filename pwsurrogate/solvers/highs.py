@@ -4,13 +4,14 @@ import gc
 import threading
 from bisect import bisect_left
 from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import highspy
 import numpy as np
 
-from pwsurrogate.base.arrays import Floats
+from pwsurrogate.base.arrays import Floats, Ints
 from pwsurrogate.base.errors import SolverError
 from pwsurrogate.solvers.adapter import Adapter, Addition, Linear
 from pwsurrogate.solvers.program import Program
@@ -18,6 +19,15 @@ from pwsurrogate.solvers.run import Run, Settings, Solution
 from pwsurrogate.solvers.solve import SOLVERS
 
 MANY_NAMES = 10_000
+Variable, Constraint = highspy.highs.highs_var, highspy.highs.highs_cons
+
+
+@dataclass(frozen=True)
+class _Marks:
+    """What tells an addition's rows and columns from the others once they have lost their names."""
+
+    row_limits: Floats  # (2, rows)
+    last_column: int  # counted from the addition's first: the last that has an entry
 
 
 class HighsAdapter(Adapter):
@@ -37,11 +47,14 @@ class HighsAdapter(Adapter):
                 model.changeColsIntegrality(len(whole), whole, np.ones(len(whole), np.uint8))
             limits = program.row_lower, program.row_upper
             _check(model.addRows(program.n_rows, *limits, *rows), "the rows' numbers")
-            self._name_last(names, program.row_names(addition.prefix))
-        except BaseException:  # `remove` goes by names, which may not all be there yet
+            if addition.prefix:
+                self._name_last(names, program.row_names(addition.prefix))
+        except BaseException:  # `remove` finds only an addition that is whole
             self._delete(range(first, model.getNumCol()), range(first_row, model.getNumRow()))
             raise
-        addition.variables = [highspy.highs_var(column, model) for column in columns.tolist()]
+        addition.variables = [Variable(column, model) for column in columns.tolist()]
+        addition.constraints = [Constraint(first_row, model)]
+        addition.marks = _Marks(np.array(limits), int(matrix.indices.max(initial=0)) - len(known))
 
     def _name_last(self, columns: list[str], rows: list[str]) -> None:
         """Name the newest columns and rows.
@@ -65,18 +78,34 @@ class HighsAdapter(Adapter):
             model.passRowName(row, name)
 
     def remove(self, addition: Addition) -> None:
-        lp = self.model.getLp()  # indices shift with every deletion; names do not
-        columns, rows = (
-            [k for k, name in enumerate(names) if name.startswith(addition.prefix)]
-            for names in (lp.col_names_, lp.row_names_)
-        )
+        if addition.marks is None:
+            return
+        columns, rows = (indices.tolist() for indices in self.locate(addition))
         self._delete(columns, rows)
         if columns and columns[0] < self.model.getNumCol():
-            self._renumber(highspy.highs_var, columns)
+            self._renumber(Variable, columns)
         if rows and rows[0] < self.model.getNumRow():
-            self._renumber(highspy.highs_cons, rows)
+            self._renumber(Constraint, rows)
         for variable in addition.variables:
             variable.index = -1
+
+    def locate(self, addition: Addition) -> tuple[Ints, Ints]:
+        """The present indices of an addition's columns and rows.
+
+        Indices shift with every deletion, and names do not. But on writing a file HiGHS replaces
+        all the names of the rows, or of the columns, if one of them is not fit for the format.
+        """
+        lp, marks = self.model.getLp(), addition.marks
+        columns, rows = (
+            np.flatnonzero([name.startswith(addition.prefix) for name in names])
+            for names in (lp.col_names_, lp.row_names_)
+        )
+        if not rows.size:
+            rows = _last_match(lp, marks.row_limits, addition.constraints[0].index)
+        if not columns.size:
+            entries = self.model.getRowsEntries(len(rows), rows.astype(np.int32))[2]
+            columns = entries.max() - marks.last_column + np.arange(len(addition.variables))
+        return columns, rows
 
     def _delete(self, columns: Sequence[int], rows: Sequence[int]) -> None:
         self.model.deleteRows(len(rows), np.array(rows, np.int32))
@@ -101,10 +130,10 @@ class HighsAdapter(Adapter):
         return highspy.highs.HighspyArray(variables, self.model)
 
     def linear(self, item: Any) -> Linear | None:
-        if isinstance(item, highspy.highs_var):
+        if isinstance(item, Variable):
             return Linear([item], [1.0])
         if isinstance(item, highspy.highs.highs_linear_expression) and item.bounds is None:
-            variables = [highspy.highs_var(index, self.model) for index in item.idxs]
+            variables = [Variable(index, self.model) for index in item.idxs]
             return Linear(variables, item.vals, item.constant or 0.0)
         return None
 
@@ -133,7 +162,41 @@ class HighsAdapter(Adapter):
         info = self.model.getInfo()
         if not info.valid or info.primal_solution_status != highspy.kSolutionStatusFeasible:
             return None
+        return self._stored(variables)
+
+    def solution(
+        self, variables: Sequence[Any], witness: Sequence[Any], held: bool
+    ) -> Floats | None:
+        return self._stored(variables) if held else self.values(variables)
+
+    def _stored(self, variables: Sequence[Any]) -> Floats:
         return np.array(self.model.getSolution().col_value)[[v.index for v in variables]]
+
+    def last_bound(self) -> float | None:
+        kinds, info = highspy.HighsModelStatus, self.model.getInfo()
+        status = self.model.getModelStatus()
+        if status in (kinds.kNotset, kinds.kInfeasible, kinds.kUnboundedOrInfeasible):
+            return None
+        if info.valid and info.mip_node_count >= 0:  # a linear program leaves the dual bound at 0
+            return float(info.mip_dual_bound)
+        if status == kinds.kOptimal:
+            return float(info.objective_function_value)
+        return -np.inf * int(self.model.getObjectiveSense()[1])
+
+    def stamp(self) -> object:
+        return self.model.getModelStatus(), self.model.getSolution().col_value
+
+
+def _last_match(lp: Any, limits: Floats, start: int) -> Ints:
+    """The rows with these limits, from row `start` on or, after deletions, from an earlier one."""
+    present, count = np.array([lp.row_lower_, lp.row_upper_]), limits.shape[1]
+    for first in range(min(start, present.shape[1] - count), -1, -1):
+        if np.allclose(present[:, first : first + count], limits, rtol=1e-12, atol=0):
+            return first + np.arange(count)
+    raise SolverError(
+        "the embedding's rows were changed, and lost their names when the model was written; "
+        "build the model again, and give its rows names without spaces or brackets"
+    )
 
 
 def _check(status: Any, what: str) -> None:
@@ -141,7 +204,8 @@ def _check(status: Any, what: str) -> None:
         raise SolverError(f"HiGHS refused {what}")
 
 
-def _load(program: Program) -> tuple[Any, list[Any]]:
+def load(program: Program) -> tuple[Any, list[Any]]:
+    """A silent model, and its variables."""
     model: Any = highspy.Highs()
     model.silent()
     HighsAdapter(model).add(program, (), added := Addition(""))
@@ -157,7 +221,7 @@ def _load(program: Program) -> tuple[Any, list[Any]]:
 
 
 def solve(program: Program, settings: Settings, run: Run) -> Solution:
-    model, variables = _load(program)
+    model, variables = load(program)
     options = {
         "time_limit": run.job.remaining,
         "threads": run.job.threads,

@@ -1,13 +1,14 @@
 """The adapter for Pyomo blocks. It builds models; solving them is the user's choice."""
 
 import math
-from collections.abc import Hashable, Iterable, Sequence
+import re
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from pwsurrogate.base.arrays import Floats
-from pwsurrogate.base.errors import InputError
+from pwsurrogate.base.errors import InputError, SolverError
 from pwsurrogate.base.extras import require
 from pwsurrogate.solvers.adapter import Adapter, Addition, Linear, finite, sparse_rows
 from pwsurrogate.solvers.program import Features, Program
@@ -17,10 +18,14 @@ pyo, expr, repn, fbbt = (
     for module in ("environ", "core.expr", "repn", "contrib.fbbt.fbbt")
 )
 
+# Values that break a constraint by this share of its numbers are no solution. The second is what
+# Ipopt allows by default.
+LINEAR_SLACK, NONLINEAR_SLACK = 1e-5, 1e-4
+
 
 class PyomoAdapter(Adapter):
-    """Mutable parameters and fixed variables may change between solves, so their values are never
-    built in: an expression that holds one counts as a variable of its own, without bounds.
+    """Mutable parameters, fixed variables and named expressions may change between solves, so they
+    are never built in: an expression that holds one counts as a variable of its own, unbounded.
     """
 
     label, offers = "Pyomo", Features(products=True)
@@ -33,8 +38,12 @@ class PyomoAdapter(Adapter):
             )
         super().__init__(model)
 
+    @property
+    def root(self) -> Any:
+        return list(_lineage(self.model))[-1]
+
     def add(self, program: Program, known: Sequence[Any], addition: Addition) -> None:
-        self.model.add_component(addition.prefix.rstrip("_"), block := pyo.Block(concrete=True))
+        block = self.new_block(addition)
         names = [name for name, count in program.column_blocks for _ in range(count)]
         addition.variables = _variables(block, program, names, len(known))
         variables = [*known, *addition.variables]
@@ -60,8 +69,29 @@ class PyomoAdapter(Adapter):
             indices = pyo.RangeSet(0, len(listed) - 1)
             block.add_component(name, pyo.Constraint(indices, rule=dict(enumerate(listed))))
 
+    def new_block(self, addition: Addition) -> Any:
+        addition.marks = pyo.Block(concrete=True)
+        self.model.add_component(addition.prefix.rstrip("_"), addition.marks)
+        return addition.marks
+
     def remove(self, addition: Addition) -> None:
         self.model.del_component(addition.prefix.rstrip("_"))
+
+    def doubt(self, variables: Sequence[Any]) -> str | None:
+        ruled = (b for b in _lineage(self.model) if b.parent_component()._rule is not None)
+        followed = {id(each) for block in ruled for each in index_sets(block.parent_component())}
+        parts = (part for item in variables for part in expr.identify_variables(item))
+        owners = (owner.parent_component() for part in parts for owner in _lineage(part))
+        for owner in {id(owner): owner for owner in owners}.values():
+            for each in filter(awaits_points, index_sets(owner)):
+                if id(each) not in followed:
+                    return (
+                        f"{owner.name} runs over the ContinuousSet {each.name}, which is not "
+                        "discretised yet, and the points that it gains will not be linked. Give "
+                        "both x and y as whole components, as in embed(s, m, {'u': m.u}, m.y), "
+                        "or embed after discretising"
+                    )
+        return None
 
     def names(self) -> Iterable[str]:
         return [f"{name}_" for name in self.model.component_map()]
@@ -85,7 +115,7 @@ class PyomoAdapter(Adapter):
         if item.polynomial_degree() not in (0, 1):
             return None
         fixed = any(variable.fixed for variable in expr.identify_variables(item))
-        if fixed or any(True for _ in expr.identify_mutable_parameters(item)):
+        if fixed or _is_named(item) or any(True for _ in expr.identify_mutable_parameters(item)):
             return Linear([item], [1.0])
         form = repn.generate_standard_repn(item, quadratic=False)
         return Linear(form.linear_vars, form.linear_coefs, form.constant)
@@ -114,6 +144,112 @@ class PyomoAdapter(Adapter):
     def values(self, variables: Sequence[Any]) -> Floats | None:
         values = [pyo.value(variable, exception=False) for variable in variables]
         return None if None in values else np.array(values, float)
+
+    def solution(
+        self, variables: Sequence[Any], witness: Sequence[Any], held: bool
+    ) -> Floats | None:
+        """A solve that fails leaves the last values in place, marked as stale.
+
+        A solve of any other model marks them so too. But then they still meet the constraints,
+        which is impossible in a model that has become infeasible.
+        """
+        values = super().solution(variables, () if held else witness, held)
+        if values is None or (witness and not held and not witness[0].stale):
+            return values
+        solved_for = [item for item in variables if item.is_variable_type() and not item.fixed]
+        stale = any(variable.stale for variable in [*witness, *solved_for])
+        slack = LINEAR_SLACK if witness and not held else NONLINEAR_SLACK
+        return None if _is_broken(self.root if stale else self.model, slack, held) else values
+
+    def bound(self, results: Any) -> float | None:
+        if results is None:
+            return None
+        objective = self.objective()
+        sign = 1 if objective is None or objective.sense == pyo.minimize else -1
+        if hasattr(results, "problem"):
+            ending = results.solver.termination_condition
+            bound = results.problem.lower_bound if sign > 0 else results.problem.upper_bound
+        elif hasattr(results, "termination_condition"):
+            ending = results.termination_condition
+            name = (
+                "objective_bound" if "objective_bound" in dir(results) else "best_objective_bound"
+            )
+            bound = getattr(results, name)
+        else:
+            raise InputError(f"give what solver.solve returned, not a {type(results).__name__}")
+        if "infeasible" in ending.name.lower():
+            raise SolverError("the model has no solution and no bound; check its status")
+        if isinstance(bound, int | float) and math.isfinite(bound):
+            return float(bound)
+        if ending.name in ("optimal", "convergenceCriteriaSatisfied") and self._is_lp():
+            return 0.0 if objective is None else float(pyo.value(objective))
+        return -sign * math.inf
+
+    def objective(self) -> Any:
+        """The model's active objective, or None."""
+        objectives = list(self.root.component_data_objects(pyo.Objective, active=True))
+        if len(objectives) > 1:
+            raise InputError(
+                "the Pyomo model has several active objectives; deactivate all but one"
+            )
+        return objectives[0] if objectives else None
+
+    def _is_lp(self) -> bool:
+        rows = self.root.component_data_objects((pyo.Constraint, pyo.Objective), active=True)
+        bodies = [getattr(row, "body", row) for row in rows]
+        return all(body.polynomial_degree() in (0, 1) for body in bodies) and all(
+            v.is_continuous() for body in bodies for v in expr.identify_variables(body, False)
+        )
+
+    def stamp(self) -> object:
+        return [variable.value for variable in self.root.component_data_objects(pyo.Var)]
+
+
+def index_sets(component: Any) -> list[Any]:
+    """The sets whose product a component is indexed by."""
+    return list(component.index_set().subsets()) if component.is_indexed() else []
+
+
+def awaits_points(index_set: Any) -> bool:
+    """Whether it is a ContinuousSet of Pyomo.DAE that has not been discretised."""
+    describe = getattr(index_set, "get_discretization_info", None)
+    return describe is not None and "scheme" not in describe()
+
+
+def _lineage(item: Any) -> Iterator[Any]:
+    """It, and the blocks around it from the inside out."""
+    while item is not None:
+        yield item
+        item = item.parent_block()
+
+
+def _is_named(item: Any) -> bool:
+    """Whether an expression holds an `Expression` component."""
+    if not _is_pyomo(item, "is_expression_type") or not item.is_expression_type():
+        return False
+    return item.is_named_expression_type() or any(map(_is_named, item.args))
+
+
+def _is_broken(block: Any, slack: float, without_embeddings: bool) -> bool:
+    """Whether the present values break one of a block's constraints, bounds or domains."""
+    for row in block.component_data_objects((pyo.Constraint, pyo.Var), active=True):
+        if without_embeddings and re.fullmatch(r"pws\d+", row.parent_block().local_name):
+            continue
+        body = getattr(row, "body", row)
+        if (value := pyo.value(body, exception=False)) is None:
+            if body is row:  # no constraint holds this variable, or that one has no value either
+                continue
+            return True
+        excess = max(
+            0 if row.lb is None else row.lb - value, 0 if row.ub is None else value - row.ub
+        )
+        if body is row and row.is_integer():
+            excess = max(excess, abs(value - round(value)))
+        if excess > slack:
+            sizes = (abs(variable.value) for variable in expr.identify_variables(body))
+            if excess > slack * max([abs(value), *sizes]):
+                return True
+    return False
 
 
 def _is_pyomo(item: Any, method: str) -> bool:

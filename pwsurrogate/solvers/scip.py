@@ -14,7 +14,7 @@ from pwsurrogate.base.errors import SolverError
 from pwsurrogate.base.extras import require
 from pwsurrogate.solvers.adapter import Adapter, Addition, Linear, finite, sparse_rows
 from pwsurrogate.solvers.program import ALWAYS, Program
-from pwsurrogate.solvers.run import Run, Settings, Solution
+from pwsurrogate.solvers.run import HUGE, Run, Settings, Solution
 from pwsurrogate.solvers.solve import SOLVERS
 
 scip = require("pyscipopt", extra="scip", purpose="SCIP")
@@ -35,7 +35,7 @@ class ScipAdapter(Adapter):
 
     def add(self, program: Program, known: Sequence[Any], addition: Addition) -> None:
         model, new = self.model, slice(len(known), None)
-        self._reopen()
+        self.reopen()
         kinds = np.select([program.binary, program.integer], ["B", "I"], "C")[new].tolist()
         names = program.column_names(addition.prefix)[new]
         bounds = program.lower[new].tolist(), program.upper[new].tolist()
@@ -64,25 +64,30 @@ class ScipAdapter(Adapter):
                     row = sign * total <= limit
                     made.append(model.addConsIndicator(row, variables[switch], value, name=side))
 
-    def _reopen(self) -> None:
+    def reopen(self) -> None:
         """A model that has been solved takes no changes until its solving data is freed."""
         if self.model.getStage() != scip.SCIP_STAGE.PROBLEM:
             self.model.freeTransform()
 
     def remove(self, addition: Addition) -> None:
         model = self.model
-        self._reopen()
-        variables, constraints = list(addition.variables), list(addition.constraints)
-        for constraint in addition.constraints:
-            if constraint.getConshdlrName() == "indicator":  # SCIP made a row and a slack for it
-                variables.append(model.getSlackVarIndicator(constraint))
-                constraints.append(model.getLinearConsIndicator(constraint))
+        self.reopen()
+        variables, constraints = self.everything_of(addition)
         for constraint, variable in self._uses(variables, constraints):
             model.delCoefLinear(constraint, variable)
         for constraint in constraints:
             model.delCons(constraint)
         for variable in reversed(variables):
             model.delVar(variable)
+
+    def everything_of(self, addition: Addition) -> tuple[list[Any], list[Any]]:
+        """Its variables and constraints, with the row and the slack that each indicator has."""
+        variables, constraints = list(addition.variables), list(addition.constraints)
+        for constraint in addition.constraints:
+            if constraint.getConshdlrName() == "indicator":
+                variables.append(self.model.getSlackVarIndicator(constraint))
+                constraints.append(self.model.getLinearConsIndicator(constraint))
+        return variables, constraints
 
     def _uses(self, variables: list[Any], constraints: list[Any]) -> list[tuple[Any, Any]]:
         """Where the user's constraints hold these variables. SCIP would leave them dangling."""
@@ -144,8 +149,31 @@ class ScipAdapter(Adapter):
     def values(self, variables: Sequence[Any]) -> Floats | None:
         if self.model.getStage() == scip.SCIP_STAGE.PROBLEM or not self.model.getNSols():
             return None
+        return self._stored(variables)
+
+    def solution(
+        self, variables: Sequence[Any], witness: Sequence[Any], held: bool
+    ) -> Floats | None:
+        return self._stored(variables) if held else self.values(variables)
+
+    def _stored(self, variables: Sequence[Any]) -> Floats | None:
+        """Also in a model that is open to changes, where a solution may be one of the past."""
         best = self.model.getBestSol()
-        return np.array([best[variable] for variable in variables])
+        return None if best is None else np.array([best[variable] for variable in variables])
+
+    def last_bound(self) -> float | None:
+        model = self.model
+        solved = model.getStage() != scip.SCIP_STAGE.PROBLEM
+        if not solved or model.getStatus() in ("infeasible", "inforunbd"):
+            return None
+        bound = model.getDualbound()
+        return float(bound if abs(bound) < HUGE else math.copysign(math.inf, bound))
+
+    def stamp(self) -> object:
+        if self.model.getStage() != scip.SCIP_STAGE.PROBLEM:
+            return None
+        values = self._stored(self.model.getVars())
+        return None if values is None else values[values != 0].tobytes()
 
 
 class _Recorder(scip.Eventhdlr):  # type: ignore[name-defined]
@@ -202,21 +230,30 @@ def solve(program: Program, settings: Settings, run: Run) -> Solution:
         if settings.start is not None:
             _add_start(model, program, variables, settings.start)
         model.includeEventhdlr(_Recorder(run), "history", "records incumbent and bound")
-        run.watch(model.optimizeNogil, lambda: _interrupt(model))
+        solution = optimize(model, variables[: program.n_columns], run)
+        if solution.values is None:
+            return solution
+        objective = program.objective(solution.values)  # with the squares themselves
+        return run.finish(solution.status, solution.values, objective, solution.bound)
 
-        status = {
-            "optimal": "optimal",
-            "gaplimit": "optimal",
-            "infeasible": "infeasible",
-            "timelimit": run.stopped,
-            "userinterrupt": run.stopped,
-            "totalnodelimit": "node_limit",
-        }.get(model.getStatus())
-        if status is None:
-            raise SolverError(f"SCIP ended with '{model.getStatus()}'")
-        values = ScipAdapter(model).values(variables[: program.n_columns])
-        objective = math.inf if values is None else program.objective(values)
-        return run.finish(status, values, objective, model.getDualbound())
+
+def optimize(model: Any, variables: Sequence[Any], run: Run) -> Solution:
+    """Solve a model as it is set up. A maximum is returned as the minimum of its negative."""
+    run.watch(model.optimizeNogil, lambda: _interrupt(model))
+    status = {
+        "optimal": "optimal",
+        "gaplimit": "optimal",
+        "infeasible": "infeasible",
+        "timelimit": run.stopped,
+        "userinterrupt": run.stopped,
+        "totalnodelimit": "node_limit",
+    }.get(model.getStatus())
+    if status is None:
+        raise SolverError(f"SCIP ended with '{model.getStatus()}'")
+    sign = 1 if model.getObjectiveSense() == "minimize" else -1
+    values = ScipAdapter(model).values(variables)
+    objective = math.inf if values is None else sign * model.getSolObjVal(model.getBestSol())
+    return run.finish(status, values, objective, sign * model.getDualbound())
 
 
 def _interrupt(model: Any) -> None:

@@ -1,5 +1,6 @@
 """The four modelling libraries behind the few verbs that the tests need."""
 
+import casadi
 import gurobipy as gp
 import highspy
 import numpy as np
@@ -13,7 +14,8 @@ class Host:
 
     def optimum(self, objective, sign=1):
         """The least of `objective` for sign 1 and the greatest for -1; None if infeasible."""
-        value = self.minimize(sign * objective)
+        self.aim(sign * objective)
+        value = self.run()
         return None if value is None else sign * value
 
 
@@ -36,8 +38,19 @@ class Gurobi(Host):
     def bounds(self, variable):
         return variable.LB, variable.UB
 
-    def minimize(self, objective):
-        self.model.setObjective(objective)
+    def integer(self, low, high):
+        return self.model.addVar(low, high, vtype="I")
+
+    def value(self, variable):
+        return variable.X
+
+    def objective(self):
+        return self.model.ObjVal
+
+    def aim(self, objective, sense="minimize"):
+        self.model.setObjective(objective, 1 if sense == "minimize" else -1)
+
+    def run(self):
         self.model.optimize()
         return self.model.ObjVal if self.model.Status == gp.GRB.OPTIMAL else None
 
@@ -68,8 +81,20 @@ class Highs(Host):
     def bounds(self, variable):
         return self.model.getCol(variable.index)[2:4]
 
-    def minimize(self, objective):
-        self.model.minimize(objective)
+    def integer(self, low, high):
+        return self.model.addIntegral(low, high)
+
+    def value(self, variable):
+        return self.model.val(variable)
+
+    def objective(self):
+        return self.model.getObjectiveValue()
+
+    def aim(self, objective, sense="minimize"):
+        self.model.setObjective(objective, highspy.ObjSense(1 if sense == "minimize" else -1))
+
+    def run(self):
+        self.model.run()
         solved = self.model.getModelStatus() == highspy.HighsModelStatus.kOptimal
         return self.model.getObjectiveValue() if solved else None
 
@@ -103,9 +128,21 @@ class Scip(Host):
     def bounds(self, variable):
         return variable.getLbOriginal(), variable.getUbOriginal()
 
-    def minimize(self, objective):
+    def integer(self, low, high):
         self.model.freeTransform()
-        self.model.setObjective(objective)
+        return self.model.addVar(vtype="I", lb=low, ub=high)
+
+    def value(self, variable):
+        return self.model.getVal(variable)
+
+    def objective(self):
+        return self.model.getObjVal()
+
+    def aim(self, objective, sense="minimize"):
+        self.model.freeTransform()
+        self.model.setObjective(objective, sense)
+
+    def run(self):
         self.model.optimize()
         return self.model.getObjVal() if self.model.getStatus() in ("optimal", "gaplimit") else None
 
@@ -140,8 +177,21 @@ class Pyomo(Host):
     def bounds(self, variable):
         return variable.bounds
 
-    def minimize(self, objective):
-        self.model.goal.expr = objective
+    def integer(self, low, high):
+        variable = self.variable(low, high)
+        variable.domain = pyo.Integers
+        return variable
+
+    def value(self, variable):
+        return variable.value
+
+    def objective(self):
+        return pyo.value(self.model.goal)
+
+    def aim(self, objective, sense="minimize"):
+        self.model.goal.expr, self.model.goal.sense = objective, getattr(pyo, sense)
+
+    def run(self):
         blocks = self.model.block_data_objects()
         if any(block.component("product") is not None for block in blocks):
             solver, options = pyo.SolverFactory("gurobi_direct"), {"MIPGap": 1e-7, "Threads": 1}
@@ -158,6 +208,20 @@ class Pyomo(Host):
 
     def write(self, path):
         self.model.write(str(path), io_options={"symbolic_solver_labels": True})
+
+
+def solve_with_ipopt(model, folder):
+    """Through an .nl file, which CasADi reads. Loads the last point; says if it converged."""
+    path, symbols = model.write(str(folder / "model.nl"))
+    read = casadi.NlpBuilder()
+    read.import_nl(path)
+    problem = {"x": casadi.vertcat(*read.x), "f": read.f, "g": casadi.vertcat(*read.g)}
+    quiet = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
+    ipopt = casadi.nlpsol("ipopt", "ipopt", problem, quiet)
+    found = ipopt(x0=read.x_init, lbx=read.x_lb, ubx=read.x_ub, lbg=read.g_lb, ubg=read.g_ub)
+    for k, value in enumerate(found["x"].elements()):
+        model.solutions.symbol_map[symbols].bySymbol[f"v{k}"].set_value(value, skip_validation=True)
+    return ipopt.stats()["success"]
 
 
 HOSTS = [Gurobi, Highs, Scip, Pyomo]

@@ -95,7 +95,8 @@ def test_pinned_inputs_give_the_surrogates_value(make_host, formulation, name):
         for sign in (1, -1):
             assert host.optimum(link.outputs[output], sign) is not None
             found_x, found_y = link.solution()
-            assert found_x == pytest.approx(point, rel=1e-12, abs=1e-9)
+            assert (np.abs(found_x - point) <= 1e-9 * (1 + s.domain.radius)).all()
+            assert (np.abs(s(found_x) - found_y) < 2e-5 * spread).all()
             assert (np.abs(sides - found_y) / spread).max(axis=1).min() < 2e-5
             best = sign * (sign * sides[:, output]).min()
             assert abs(found_y[output] - best) < 2e-5 * spread[output]

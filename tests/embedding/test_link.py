@@ -255,22 +255,31 @@ def test_what_a_library_cannot_take_is_refused():
     assert host.size() == (2, 0)
 
 
+def licence_is_limited():
+    model = Gurobi().model
+    model.addVars(2001)
+    try:
+        model.optimize()
+    except gp.GurobiError:
+        return True
+    return False
+
+
 @pytest.mark.parametrize(("s", "fitting", "too_many"), [(S, 30, 60), (CURVED, 8, 30)])
 def test_a_model_too_large_for_the_gurobi_licence_is_left_as_it_was(s, fitting, too_many):
-    """Under a full licence nothing is refused, and then the model must solve."""
     host = Gurobi()
     host.model.Params.SolutionLimit = 1
     x = [host.variables(s.domain) for _ in range(too_many)]
     pws.embed(s, host.model, x[:fitting])
+    before = host.size()
+    if licence_is_limited():
+        with pytest.raises(pws.SolverError, match="too large for this Gurobi licence"):
+            pws.embed(s, host.model, [*x[fitting:], *x])
+        assert host.size() == before
+    else:
+        assert pws.embed(s, host.model, x[fitting:]).stats.n_points == too_many - fitting
     host.model.optimize()
-    before, message = host.size(), ""
-    try:
-        pws.embed(s, host.model, x[fitting:])
-        host.model.optimize()
-    except pws.SolverError as error:
-        message = str(error)
     assert host.model.SolCount
-    assert not message or ("too large for this Gurobi licence" in message and host.size() == before)
 
 
 def test_outputs_with_hardly_a_jump_do_not_choose_the_side_of_a_cut():

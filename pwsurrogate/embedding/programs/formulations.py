@@ -1,7 +1,7 @@
 """One copy of a tree as constraints between p and v (see `Pieces`), in three ways.
 
 A weight b_k is 1 for the piece that is chosen, and 0 for the others. All cells are closed, so on a
-cut either piece may be chosen.
+cut either piece may be chosen. Each formulation returns its weights, and the piece of each.
 """
 
 from collections.abc import Callable
@@ -11,7 +11,7 @@ import numpy as np
 
 from pwsurrogate.base.arrays import Bools, Floats, Ints
 from pwsurrogate.core.basis import recurrence
-from pwsurrogate.embedding.pieces import TOUCHING, Pieces
+from pwsurrogate.embedding.programs.pieces import TOUCHING, Pieces
 from pwsurrogate.optimum.leaf_search import term_ranges
 from pwsurrogate.solvers.program import Program, ProgramBuilder, Term
 
@@ -38,63 +38,90 @@ class Conditional:
 
 
 Enforce = Callable[[ProgramBuilder, Conditional, Ints], None]
+Weights = tuple[Ints, Ints]  # columns, and the piece of each
 
 
-def formulate(pieces: Pieces, formulation: str) -> Program:
-    """A program whose first columns are p, then v, then a weight."""
+@dataclass(frozen=True, eq=False)
+class Formulated:
+    """A program whose first columns are p, then v. With a band, its last rows are the band's."""
+
+    program: Program
+    weights: Ints  # columns that add up to 1, and are 0 but in the piece that is chosen
+    owner: Ints  # the piece of each
+
+
+def formulate(
+    pieces: Pieces, formulation: str, vertex_dimension: int = MAX_VERTEX_DIMENSION
+) -> Formulated:
+    """`formulation` is "hull", "bigm" or "indicator"."""
     builder = ProgramBuilder()
     p = builder.variables("p", pieces.dimension, lower=0, upper=1)
-    v = builder.variables("v", pieces.n_outputs, lower=-1, upper=1)
+    v = value = builder.variables("v", pieces.n_outputs, lower=-1, upper=1)
+    if pieces.band is not None:
+        value = builder.variables("centre", pieces.n_outputs, lower=-1, upper=1)
     if len(pieces) == 1 or formulation == "bigm":
-        switched(builder, pieces, p, v, big_m_rows)
+        weights, owner = switched(builder, pieces, p, value, big_m_rows)
     elif formulation == "indicator":
-        switched(builder, pieces, p, v, indicator_rows)
-    elif pieces.degree == 1 and 0 < pieces.dimension <= MAX_VERTEX_DIMENSION:
-        hull_of_vertices(builder, pieces, p, v)
+        weights, owner = switched(builder, pieces, p, value, indicator_rows)
+    elif pieces.degree == 1 and 0 < pieces.dimension <= vertex_dimension:
+        weights, owner = hull_of_vertices(builder, pieces, p, value)
     else:
-        hull_of_copies(builder, pieces, p, v)
+        weights, owner = hull_of_copies(builder, pieces, p, value)
+    if pieces.band is not None:
+        stray(builder, v, value, pieces.band[owner], weights)
     program = builder.build()
     matrix = program.matrix.copy()
     matrix.data[np.abs(matrix.data) < NEGLIGIBLE] = 0
     matrix.eliminate_zeros()
-    return replace(program, matrix=matrix)
+    return Formulated(replace(program, matrix=matrix), weights, owner)
 
 
-def choose_by_bits(builder: ProgramBuilder, name: str, codes: Bools) -> Ints:
-    """Weights with sum_i weight_i = 1 and sum_i code_i weight_i = bits, for binary bits.
+def stray(builder: ProgramBuilder, v: Ints, centre: Ints, band: Floats, weights: Ints) -> None:
+    """|v - centre| <= sum_k band_k b_k."""
+    for sign in (1, -1):
+        builder.rows("band", len(v), [(sign, v), (-sign, centre), (-band.T, weights)], upper=0)
+
+
+def choose_by_bits(builder: ProgramBuilder, weights: Ints, codes: Bools) -> None:
+    """sum_i weight_i = 1 and sum_i code_i weight_i = bits, for binary bits.
 
     Whole bits leave weight on one code alone. There is a bit for each level of the tree, not for
     each leaf, and branching on one halves the leaves where a leaf's binary would rule out one.
     """
-    weights = builder.variables(name, len(codes), lower=0, upper=1)
     bits = builder.binaries("bit", codes.shape[1])
     builder.rows("one_leaf", (), [(1, weights)], lower=1, upper=1)
     builder.rows("code", len(bits), [(codes.T, weights), (-1, bits)], lower=0, upper=0)
-    return weights
 
 
-def hull_of_vertices(builder: ProgramBuilder, pieces: Pieces, p: Ints, v: Ints) -> None:
+def hull_of_vertices(builder: ProgramBuilder, pieces: Pieces, p: Ints, v: Ints) -> Weights:
     """(p, v) = sum_i weight_i (vertex_i, value_i), with weight on one piece's vertices alone.
 
     The relaxation is the convex hull of the graph, in a number of rows that hardly grows.
     """
     owner, z = pieces.vertices()
-    weights = choose_by_bits(builder, "vertex", pieces.codes[owner])
+    weights = builder.variables("vertex", len(owner), lower=0, upper=1)
+    choose_by_bits(builder, weights, pieces.codes[owner])
     points = np.clip(pieces.low[owner] + (pieces.high - pieces.low)[owner] * (z + 1) / 2, 0, 1)
     values = pieces.coefficients[owner, :, 0] + np.einsum("iod,id->io", pieces.slopes[owner], z)
     builder.rows("point", len(p), [(points.T, weights), (-1, p)], lower=0, upper=0)
     builder.rows("value", len(v), [(values.T, weights), (-1, v)], lower=0, upper=0)
+    return weights, owner
 
 
-def hull_of_copies(builder: ProgramBuilder, pieces: Pieces, p: Ints, v: Ints) -> None:
+def hull_of_copies(builder: ProgramBuilder, pieces: Pieces, p: Ints, v: Ints) -> Weights:
     """Each piece has its own copy w_k >= 0 of the point, which is zero unless it is chosen:
 
-        p = sum_k low_k b_k + (high_k - low_k) w_k,    A_k w_k <= c_k b_k,
+        p = sum_k low_k b_k + (high_k - low_k) w_k,    w_k <= b_k,    A_k w_k <= c_k b_k,
         v = sum_k (constant_k b_k + slopes_k (2 w_k - b_k)) + curve.
 
     For affine leaves there is no curve, and the relaxation is the convex hull of the graph.
+
+    The bits imply that b_k is whole, and the facets that w_k <= b_k. Both are stated all the same.
+    Otherwise bounds that a solver passes round these rows shrink towards 0 without reaching it,
+    and HiGHS's presolve then cuts off feasible points.
     """
-    b = choose_by_bits(builder, "leaf", pieces.codes)
+    b = builder.binaries("leaf", len(pieces))
+    choose_by_bits(builder, b, pieces.codes)
     size = pieces.high - pieces.low
     w = builder.variables("w", size.shape, lower=0, upper=1)
     point: list[Term] = [(-1, p), (pieces.low.T, b), (size.T, w.T)]
@@ -109,14 +136,14 @@ def hull_of_copies(builder: ProgramBuilder, pieces: Pieces, p: Ints, v: Ints) ->
         value.append((1, curve_columns(builder, pieces, terms[len(z) :], b)))
         bracket(builder, "range", v, pieces.lowest, pieces.highest, b)
     builder.rows("value", pieces.n_outputs, value, lower=0, upper=0)
+    return b, np.arange(len(pieces))
 
 
 def confine_copies(builder: ProgramBuilder, pieces: Pieces, w: Ints, b: Ints) -> None:
-    """A_k w_k <= c_k b_k, for the facets and the sub-box's upper faces, unless w_k >= 0 says so."""
-    at_face, axis = np.nonzero(pieces.high >= 1 - TOUCHING)
-    owner = np.append(pieces.owner, at_face)
-    normals = np.vstack([pieces.normals, np.eye(pieces.dimension)[axis]])
-    offsets = np.append(pieces.offsets, np.ones(len(axis))) - (normals * pieces.low[owner]).sum(1)
+    """w_k <= b_k, and A_k w_k <= c_k b_k for the facets, unless w_k >= 0 says so."""
+    builder.rows("copy", w.shape, [(1, w), (-1, b[:, None])], upper=0)
+    owner, normals = pieces.owner, pieces.normals
+    offsets = pieces.offsets - (normals * pieces.low[owner]).sum(axis=1)
     normals = normals * (pieces.high - pieces.low)[owner]
     needed = (normals > 0).any(axis=1) | (offsets < -TOUCHING)
     owner, sizes = owner[needed], np.abs(normals[needed]).sum(axis=1)
@@ -137,7 +164,9 @@ def curve_columns(builder: ProgramBuilder, pieces: Pieces, terms: Ints, b: Ints)
     return curve
 
 
-def switched(builder: ProgramBuilder, pieces: Pieces, p: Ints, v: Ints, enforce: Enforce) -> None:
+def switched(
+    builder: ProgramBuilder, pieces: Pieces, p: Ints, v: Ints, enforce: Enforce
+) -> Weights:
     """b_k = 1 implies that p lies in cell k and that v is piece k's polynomial.
 
     Affine leaves are written in p. Others share the monomials of one z, which the chosen piece
@@ -166,6 +195,7 @@ def switched(builder: ProgramBuilder, pieces: Pieces, p: Ints, v: Ints, enforce:
     if several:
         bracket(builder, "box", *inputs, b)
         bracket(builder, "range", *outputs, b)
+    return b, np.arange(len(pieces))
 
 
 def monomial_columns(builder: ProgramBuilder, pieces: Pieces) -> Ints:

@@ -5,19 +5,21 @@ p in [0, 1]^dimension, and each output's range becomes v in [-1, 1].
 """
 
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 
 from pwsurrogate.base.arrays import Bools, Floats, Ints
 from pwsurrogate.core.basis import exponents
+from pwsurrogate.core.polytope import Polytope
 from pwsurrogate.core.tree import Tree
-from pwsurrogate.optimum.leaf_cells import LeafCells, cells_within
+from pwsurrogate.embedding.programs.bands import Band
+from pwsurrogate.optimum.leaf_cells import LeafCells
 from pwsurrogate.optimum.leaf_search import extremes, reframe
-from pwsurrogate.solvers.small_lp import EPS
+from pwsurrogate.verification.enclosures.rounding import EPSILON
 
 RANGE_GAP, RANGE_WORK = 1e-3, 1e7  # how hard each leaf's range is tightened
 TOUCHING = 1e-9  # a cut this near to a cell, in p, is one of its facets
+FLATTEST = 1e-3  # the least range of an output, as a share of its rise across a flat cell's frame
 THINNEST = 1e-6  # of a cell's frame, in p
 
 
@@ -26,28 +28,29 @@ class Pieces:
     """Piece k is the part of the box `low[k] <= p <= high[k]` where its facets hold.
 
     There `v = coefficients[k] @ monomials(z)`, with z = -1 at `low[k]` and z = 1 at `high[k]`.
+    With a `band`, v may stray from that by `band[k]`.
     """
 
-    moving: Ints  # (dimension,) the tree's axes that the sub-box does not pin
     degree: int
     codes: Bools  # (pieces, bits) the way down to each piece; no two are equal
-    low: Floats  # (pieces, dimension)
+    low: Floats  # (pieces, dimension), on the tree's axes that the sub-box does not pin
     high: Floats
     owner: Ints  # (facets,) the piece that each bounds
     normals: Floats  # (facets, dimension), of 1-norm 1: normal @ p <= offset
     offsets: Floats  # (facets,)
     coefficients: Floats  # (pieces, outputs, terms)
-    lowest: Floats  # (pieces, outputs) bounds of v on each piece
+    lowest: Floats  # (pieces, outputs) bounds of the polynomials on each piece
     highest: Floats
     middle: Floats  # (outputs,) y = middle + scale * v
     scale: Floats
+    band: Floats | None  # (pieces, outputs)
 
     def __len__(self) -> int:
         return len(self.low)
 
     @property
     def dimension(self) -> int:
-        return len(self.moving)
+        return self.low.shape[1]
 
     @property
     def n_outputs(self) -> int:
@@ -59,56 +62,37 @@ class Pieces:
         return self.coefficients[:, :, 1 : 1 + self.dimension]
 
     def vertices(self) -> tuple[Ints, Floats]:
-        """Each vertex's piece, and its z. They are where `dimension` faces meet within the rest."""
-        d, half = self.dimension, (self.high - self.low) / 2
-        centre, axes = self.low + half, np.vstack([np.eye(d), -np.eye(d)])
-        boxed, face = np.nonzero(np.hstack([self.high >= 1 - TOUCHING, self.low <= TOUCHING]))
-        owner = np.append(self.owner, boxed)
-        normals = np.vstack([self.normals, axes[face]])
-        offsets = np.append(self.offsets, face < d) - (normals * centre[owner]).sum(axis=1)
-        sizes = np.abs(normals * half[owner]).sum(axis=1)
-        normals, offsets = normals * half[owner] / sizes[:, None], offsets / sizes
-
-        order, counts = np.argsort(owner, kind="stable"), np.bincount(owner, minlength=len(self))
-        found = []
-        for count in np.unique(counts[counts >= d]).tolist():
-            pieces = np.flatnonzero(counts == count)
-            faces = order[(np.cumsum(counts) - counts)[pieces, None] + np.arange(count)]
-            which, z = _corners(normals[faces], offsets[faces])
-            found.append(np.column_stack([pieces[which], z]))
-        table = np.vstack(found)
-        table = table[np.unique(table.round(9) + 0.0, axis=0, return_index=True)[1]]
-        return table[:, 0].astype(np.int64), table[:, 1:]
+        """Each vertex's piece, and its z."""
+        box, half = Polytope.unit_box(self.dimension), (self.high - self.low) / 2
+        normals = self.normals * half[self.owner]
+        offsets = self.offsets - (self.normals * (self.low + half)[self.owner]).sum(axis=1)
+        found = [box.vertices] * len(self)
+        for piece in np.unique(self.owner).tolist():
+            own = self.owner == piece
+            corners = box.within(normals[own], offsets[own]).vertices
+            # A cell that is widened by its rounding has two vertices wherever cuts meet in one.
+            found[piece] = corners[np.unique(corners.round(9) + 0.0, True, axis=0)[1]]
+        return np.arange(len(self)).repeat([*map(len, found)]), np.vstack(found)
 
 
-def _corners(normals: Floats, offsets: Floats) -> tuple[Ints, Floats]:
-    """Of stacked polytopes with equally many faces: each corner's polytope, and the corner."""
-    meetings = np.array(list(combinations(range(normals.shape[1]), normals.shape[2])))
-    which, meeting = np.nonzero(np.abs(np.linalg.det(normals[:, meetings])) > 1e-14)
-    faces = which[:, None], meetings[meeting]
-    points = np.linalg.solve(normals[faces], offsets[faces][:, :, None])
-    inside = ((normals[which] @ points)[:, :, 0] <= offsets[which] + TOUCHING).all(axis=1)
-    inside &= (np.abs(points) <= 1 + 1e-6).all(axis=(1, 2))
-    return which[inside], points[inside, :, 0]
-
-
-def pieces_within(tree: Tree, low: Floats, high: Floats) -> Pieces:
-    """The pieces of the sub-box `low <= u <= high`."""
-    cells = cells_within(tree, low, high)
+def pieces_within(tree: Tree, cells: LeafCells, band: Band | None) -> Pieces:
+    """The pieces of the cells' sub-box."""
+    low, high = cells.low, cells.high
     moving = np.flatnonzero(high > low)
     first, last = cells.boxes
-    last = np.maximum(last, first + np.maximum(THINNEST * (high - low), 4 * EPS * (high > low)))
+    last = np.maximum(last, first + np.maximum(THINNEST * (high - low), 4 * EPSILON * (high > low)))
     lowest, highest = extremes(tree, cells, gap=RANGE_GAP, work=RANGE_WORK, each_cell=True)
-    scale = (highest.max(axis=0) - lowest.min(axis=0)) / 2
-    middle = lowest.min(axis=0) + scale
-    divisor = np.maximum(scale, 1e-200)
+    errors = np.zeros_like(lowest)
+    if band is not None:
+        errors = band.within(cells.leaves, np.maximum(-lowest, highest))
     degree, coefficients = _polynomials(tree, cells.leaves, first, last, moving)
+    steep = FLATTEST * np.abs(coefficients[:, :, 1 : 1 + len(moving)]).sum(axis=2).min(axis=0)
+    middle, scale, divisor = output_scales(lowest - errors, highest + errors, steep)
     coefficients[:, :, 0] -= middle
     width = (high - low)[moving]
     return Pieces(
-        moving,
         degree,
-        _codes(cells.steps),
+        path_codes(cells.steps),
         (first - low)[:, moving] / width,
         (last - low)[:, moving] / width,
         *_facets(cells, moving),
@@ -117,10 +101,20 @@ def pieces_within(tree: Tree, low: Floats, high: Floats) -> Pieces:
         (highest - middle) / divisor,
         middle,
         scale,
+        None if band is None else errors / divisor,
     )
 
 
-def _codes(steps: Ints) -> Bools:
+def output_scales(
+    lowest: Floats, highest: Floats, least: Floats | float = 0.0
+) -> tuple[Floats, Floats, Floats]:
+    """The middle and the half-width of (pieces, outputs) ranges, and the latter as a divisor."""
+    scale = (highest.max(axis=0) - lowest.min(axis=0)) / 2
+    middle, scale = lowest.min(axis=0) + scale, np.maximum(scale, least)
+    return middle, scale, np.maximum(scale, 1e-200)
+
+
+def path_codes(steps: Ints) -> Bools:
     """One bit for each cut on the way that has pieces on both sides, padded with zeros.
 
     The side with fewer pieces gets the 1, which keeps the rows of the bits sparse.
@@ -151,7 +145,7 @@ def _polynomials(
 
 
 def _facets(cells: LeafCells, moving: Ints) -> tuple[Ints, Floats, Floats]:
-    """The cuts that touch their cell, in p. The others are implied."""
+    """The cuts and walls that touch their cell, in p. The others are implied."""
     normals = (cells.rows * (cells.high - cells.low))[:, :, moving]
     offsets = cells.limits - cells.rows @ cells.low
     sizes = np.abs(normals).sum(axis=2)

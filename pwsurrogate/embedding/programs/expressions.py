@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pwsurrogate.base.arrays import Floats
+from pwsurrogate.base.arrays import Floats, Ints
 from pwsurrogate.base.errors import InputError
 from pwsurrogate.solvers.adapter import Adapter, Linear
 from pwsurrogate.solvers.run import HUGE
@@ -20,6 +20,19 @@ class Expressions:
 
     matrix: sparse.csr_array
     constants: Floats
+
+    @classmethod
+    def of_columns(cls, columns: Ints) -> "Expressions":
+        """A table of plain variables."""
+        entries = np.ones(columns.size), (np.arange(columns.size), columns.ravel())
+        return cls(sparse.csr_array(entries), np.zeros(columns.shape))
+
+    def over(self, columns: Ints) -> "Expressions":
+        """The same table in a longer list of variables, where these are its own."""
+        entries = self.matrix.tocoo()
+        shape = self.constants.size, columns.max(initial=-1) + 1
+        places = entries.row, columns[entries.col]
+        return Expressions(sparse.csr_array((entries.data, places), shape=shape), self.constants)
 
     def evaluate(self, values: Floats) -> Floats:
         return self.constants + self._table(self.matrix @ values[: self.matrix.shape[1]])

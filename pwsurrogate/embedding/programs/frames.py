@@ -1,0 +1,65 @@
+"""The part of a surrogate's domain that one point's bounds leave, and the coordinates p on it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pwsurrogate.base.arrays import Floats, Ints
+from pwsurrogate.core.chart import Chart
+from pwsurrogate.optimum.leaf_cells import LeafCells, Walls, sub_domain
+
+NARROWEST = 1e-12  # of a side that walls have narrowed: far above the rounding of a coordinate
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The u with `low <= u <= high` within the walls.
+
+    p is 0 at `low` and 1 at `high`, on the axes that move, and `x = base + stretch @ p`.
+    """
+
+    low: Floats  # (the chart's dimension,)
+    high: Floats
+    walls: Walls
+    base: Floats  # (inputs,)
+    stretch: Floats  # (inputs, moving axes)
+
+    @classmethod
+    def of(cls, chart: Chart, low: Floats, high: Floats) -> "Frame":
+        """For `low <= x <= high`, which lies within the chart's box."""
+        box = chart.box
+        first, last, walls = sub_domain(chart, low, high)
+        if (low == high).all():  # whoever asks has made sure that the point is inside
+            first = last = chart.to_unit(low)
+            walls = walls[0][:0], walls[1][:0]
+            return cls(first, last, walls, low, np.zeros((len(box), 0)))
+        if chart.basis is None:
+            base, stretch = low, np.diag(high - low)[:, box.free[last > first]]
+        else:
+            base, stretch = box.centre.copy(), np.zeros((len(box), chart.dimension))
+            base[box.free] += box.radius[box.free] * chart.to_box(first)
+            stretch[box.free] = box.radius[box.free, None] * chart.basis * (last - first)
+        return cls(first, last, walls, base, stretch)._hugging()
+
+    def _hugging(self) -> "Frame":
+        """No larger than the walls need, or an output could span little beside its slopes."""
+        rows, limits = self.walls
+        if not len(limits):
+            return self
+        one, no_cuts = np.zeros(1, np.int64), np.full((1, len(limits)), -1)
+        cell = LeafCells(self.low, self.high, one, rows[None], limits[None], no_cuts)
+        if np.isinf(cell.lowest(np.ones((1, len(self.low))))).any():
+            return self
+        (low,), (high,) = cell.boxes
+        return self.part(*np.clip([low - NARROWEST, high + NARROWEST], self.low, self.high))
+
+    @property
+    def moving(self) -> Ints:
+        return np.flatnonzero(self.high > self.low)
+
+    def part(self, low: Floats, high: Floats) -> "Frame":
+        """The frame of a box within this one that moves along the same axes."""
+        moving = self.moving
+        width = (self.high - self.low)[moving]
+        base = self.base + self.stretch @ ((low - self.low)[moving] / width)
+        return Frame(low, high, self.walls, base, self.stretch * (high - low)[moving] / width)
