@@ -1,11 +1,14 @@
 """What a fit is asked for."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from pwsurrogate.base.arrays import Floats
+from pwsurrogate.base.arrays import Bools, Floats
+from pwsurrogate.base.errors import InputError
 from pwsurrogate.base.files import PathLike
+from pwsurrogate.sampling.gauge import Gauge
 
 TRIAL = "trial"  # a solver that no user can name: a quick tree and no long proof, for held-out rows
 
@@ -32,6 +35,20 @@ class Tolerance:
     def floor(self, outputs: int) -> Floats:
         """(outputs,) what `rtol` allows where an output is 0."""
         return np.zeros(outputs) + (0.0 if self.atol is None else self.atol)
+
+    def gauge(self, outputs: int) -> Gauge | None:
+        """The units in which an error of 1 is what `rtol` and its floor allow."""
+        if self.rtol is None:
+            return None
+        return Gauge(self.rtol, self.floor(outputs), np.full(outputs, np.inf))
+
+    def check_floor(self, reaches_zero: Bools, names: Sequence[str]) -> None:
+        """Refuse `rtol` for an output that reaches 0 and has no floor."""
+        for o in np.flatnonzero(reaches_zero & (self.floor(len(names)) == 0)) if self.rtol else ():
+            raise InputError(
+                f"output {names[o]!r} reaches 0 in the domain, where rtol alone allows no error "
+                "at all; give atol too, as the error that is allowed near 0"
+            )
 
     def allowed_at(self, y: Floats, low: Floats, high: Floats) -> Floats:
         """(n, outputs) the error allowed at points where the model gives `y`."""

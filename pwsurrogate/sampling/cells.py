@@ -5,13 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from pwsurrogate.base.arrays import Floats, Ints
-from pwsurrogate.base.jit import fast_kernel
+from pwsurrogate.base.jit import inner_kernel, lean_kernel
 from pwsurrogate.core.chart import Chart
+from pwsurrogate.core.kernels import height_of
 from pwsurrogate.core.tree import Tree
 from pwsurrogate.parallel.job import Job
 
 INSET = 2e-14  # a point "on" a cut stays this far inside, so that rounding keeps it in its leaf
 TASK_POINTS = 2000
+WALKERS = 8  # in a cell, for each dimension
 
 
 @dataclass(frozen=True)
@@ -83,8 +85,9 @@ class CellSampler:
 
         def task(part: slice) -> None:
             ends = starts[part.start : part.stop + 1]
-            frames = self.seeds, self.radii
-            _scatter(leaves[part], ends, streams[part], *faces, *frames, on_boundary, u)
+            frames, d = (self.seeds, self.radii), u.shape[1]
+            scratch = np.empty((WALKERS * d, d)), np.empty((2, d)), np.empty((d + 1, d))
+            _scatter(leaves[part], ends, streams[part], *faces, *frames, on_boundary, *scratch, u)
 
         job.map(task, _parts(len(leaves), len(u)))
         return u, np.repeat(leaves, counts)
@@ -92,7 +95,12 @@ class CellSampler:
     def move(self, u: Floats, leaf: Ints, steps: Floats, job: Job) -> Floats:
         """Each point after its step, which slides along whatever faces it meets."""
         moved, faces = u.copy(), (self.rows, self.limits, self.starts)
-        job.map(lambda p: _move(moved[p], leaf[p], steps[p], *faces), _parts(len(u), len(u)))
+
+        def task(part: slice) -> None:
+            scratch = np.empty((u.shape[1] + 1, u.shape[1]))
+            _move(moved[part], leaf[part], steps[part], *faces, scratch)
+
+        job.map(task, _parts(len(u), len(u)))
         return moved
 
 
@@ -101,69 +109,64 @@ def _parts(items: int, points: int) -> list[slice]:
     return [slice(items * k // count, items * (k + 1) // count) for k in range(count)]
 
 
-@fast_kernel
+@inner_kernel
 def _slide(
-    point: Floats, step: Floats, most: int, reach: float, rows: Floats, limits: Floats, met: Floats
+    points: Floats,
+    i: int,
+    most: int,
+    reach: float,
+    rows: Floats,
+    limits: Floats,
+    begin: int,
+    end: int,
+    met: Floats,
 ) -> None:
-    """Move `point` by `reach` times `step`, turning along faces, until it has met `most` of them.
+    """Move point i by `reach` times a step, turning along faces, until it has met `most` of them.
 
-    `met` is scratch for an orthonormal basis of the normals met. `step` is used up.
+    The faces are rows `begin:end` and the unit box's. The step is the last row of `met`, and is
+    used up. The other rows are scratch for an orthonormal basis of the normals met.
     """
-    dimension = len(point)
+    d = points.shape[1]
     for count in range(most):
         size = 0.0
-        for j in range(dimension):
-            size += abs(step[j])
+        for j in range(d):
+            size += abs(met[d, j])
         if size < 1e-200:
             return
         travel, face = reach, -1
-        for r in range(len(limits) + dimension):
-            if r < len(limits):
-                speed, room = 0.0, limits[r]
-                for j in range(dimension):
-                    speed += rows[r, j] * step[j]
-                    room -= rows[r, j] * point[j]
+        for r in range(begin, end + d):
+            if r < end:
+                speed, room = height_of(met, d, rows, r), limits[r] - height_of(points, i, rows, r)
             else:
-                j = r - len(limits)
-                speed, room = abs(step[j]), 1 - (point[j] if step[j] > 0 else -point[j])
+                speed, place = met[d, r - end], points[i, r - end]
+                speed, room = abs(speed), 1 - (place if speed > 0 else -place)
             if speed > 1e-14 * size and room < travel * speed:
                 travel, face = max(room, 0.0) / speed, r
-        for j in range(dimension):
-            point[j] = min(max(point[j] + travel * step[j], -1.0), 1.0)
+        for j in range(d):
+            points[i, j] = min(max(points[i, j] + travel * met[d, j], -1.0), 1.0)
+            met[count, j] = rows[face, j] if 0 <= face < end else 1.0 * (j == face - end)
         if face < 0 or count == most - 1:
             return
         reach -= travel
-        for j in range(dimension):
-            met[count, j] = rows[face, j] if face < len(limits) else j == face - len(limits)
-        for earlier in range(count):
-            _remove(met[count], met[earlier])
-        length = 1e-300
-        for j in range(dimension):
-            length += met[count, j] ** 2
-        for j in range(dimension):
-            met[count, j] /= np.sqrt(length)
-        for earlier in range(count, -1, -1):
-            _remove(step, met[earlier])
+        # The new normal loses its part along each earlier one, and is scaled; then the step does.
+        for turn in range(2 * count + 2):
+            target, unit = (count, turn) if turn <= count else (d, 2 * count + 1 - turn)
+            along = height_of(met, target, met, unit)
+            if turn == count:
+                along = 1 - 1 / np.sqrt(along + 1e-300) if along > 1e-200 else 1.0
+            for j in range(d):
+                met[target, j] -= along * met[unit, j]
 
 
-@fast_kernel
-def _remove(vector: Floats, unit: Floats) -> None:
-    along = 0.0
-    for j in range(len(vector)):
-        along += vector[j] * unit[j]
-    for j in range(len(vector)):
-        vector[j] -= along * unit[j]
-
-
-@fast_kernel
+@inner_kernel
 def _uniform(streams: Ints, k: int) -> float:
     """The next number in [0, 1) of a linear congruential stream; each cell has its own."""
     state = np.uint64(streams[k]) * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
     streams[k] = np.int64(state)
-    return float(state >> np.uint64(11)) * 2.0**-53
+    return np.int64(state >> np.uint64(11)) * 2.0**-53
 
 
-@fast_kernel
+@lean_kernel
 def _scatter(
     leaves: Ints,
     ends: Ints,
@@ -174,44 +177,49 @@ def _scatter(
     seeds: Floats,
     radii: Floats,
     on_boundary: float,
+    walkers: Floats,
+    chord: Floats,
+    met: Floats,
     u: Floats,
 ) -> None:
-    """A hit-and-run walk. Its directions join earlier points, so that it learns thin cells."""
-    dimension = u.shape[1]
-    met, step = np.empty((dimension, dimension)), np.empty(dimension)
-    chord, past = np.empty((2, dimension)), np.empty((8 * dimension, dimension))
+    """A hit-and-run walk. Its directions join two walkers, so that it learns thin cells."""
+    d = u.shape[1]
     for place in range(len(leaves)):
         k = leaves[place]
-        faces, bounds = rows[starts[k] : starts[k + 1]], limits[starts[k] : starts[k + 1]]
-        for at in range(len(past)):
-            for j in range(dimension):
-                past[at, j] = seeds[k, j]
-        for i in range(ends[place] - 2 * len(past), ends[place + 1]):
-            walker = past[i % len(past)]
-            a = int(_uniform(streams, place) * len(past))
-            b = int(_uniform(streams, place) * len(past))
-            blur = _uniform(streams, place) ** 3
-            for j in range(dimension):
-                noise = _uniform(streams, place) - _uniform(streams, place)
-                met[0, j] = past[a, j] - past[b, j] + blur * noise * radii[k, j]
+        for at in range(len(walkers) * d):
+            walkers[at // d, at % d] = seeds[k, at % d]
+        for i in range(ends[place] - 2 * len(walkers), ends[place + 1]):
+            walker = i % len(walkers)
+            a = np.int64(_uniform(streams, place) * len(walkers))
+            b = np.int64(_uniform(streams, place) * len(walkers))
+            blur = _uniform(streams, place)
+            for j in range(d):
+                noise = blur * blur * blur * (_uniform(streams, place) - _uniform(streams, place))
+                chord[1, j] = walkers[a, j] - walkers[b, j] + noise * radii[k, j]
             faces_to_meet = 1
             if boundary := i >= ends[place] and _uniform(streams, place) < on_boundary:
-                faces_to_meet += int(np.sqrt(_uniform(streams, place)) * dimension)
-            for end in range(1 if boundary else 2):
-                for j in range(dimension):
-                    chord[end, j], step[j] = walker[j], (1 - 2 * end) * met[0, j]
-                _slide(chord[end], step, faces_to_meet, 1e100, faces, bounds, met)
+                faces_to_meet += np.int64(np.sqrt(_uniform(streams, place)) * d)
+            for end in range(1 if boundary else 2):  # the direction waits in the second end
+                for j in range(d):
+                    met[d, j], chord[end, j] = (1 - 2 * end) * chord[1, j], walkers[walker, j]
+                _slide(
+                    chord, end, faces_to_meet, 1e100, rows, limits, starts[k], starts[k + 1], met
+                )
             share = _uniform(streams, place)
-            for j in range(dimension):
+            for j in range(d):
+                point = chord[0, j]
                 if not boundary:
-                    chord[0, j] = walker[j] = chord[0, j] + share * (chord[1, j] - chord[0, j])
+                    point = walkers[walker, j] = point + share * (chord[1, j] - point)
                 if i >= ends[place]:
-                    u[i, j] = chord[0, j]
+                    u[i, j] = point
 
 
-@fast_kernel
-def _move(u: Floats, leaf: Ints, steps: Floats, rows: Floats, limits: Floats, starts: Ints) -> None:
-    met = np.empty((u.shape[1], u.shape[1]))
+@lean_kernel
+def _move(
+    u: Floats, leaf: Ints, steps: Floats, rows: Floats, limits: Floats, starts: Ints, met: Floats
+) -> None:
+    d = u.shape[1]
     for i in range(len(u)):
-        begin, end = starts[leaf[i]], starts[leaf[i] + 1]
-        _slide(u[i], steps[i], u.shape[1], 1.0, rows[begin:end], limits[begin:end], met)
+        for j in range(d):
+            met[d, j] = steps[i, j]
+        _slide(u, i, d, 1.0, rows, limits, starts[leaf[i]], starts[leaf[i] + 1], met)

@@ -1,5 +1,6 @@
 """The errors of a finished tree, from points that its fit never saw."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -7,14 +8,18 @@ import numpy as np
 
 from pwsurrogate.base.arrays import Floats, Ints
 from pwsurrogate.base.printing import counted
+from pwsurrogate.core.chart import Chart
 from pwsurrogate.core.tree import Tree
 from pwsurrogate.parallel.job import Job
 from pwsurrogate.sampling.cells import CellSampler
-from pwsurrogate.sampling.hunt import Hunt, Points, fresh_count
+from pwsurrogate.sampling.gauge import Gauge
+from pwsurrogate.sampling.hunt import Hunt, Points, fresh_count, largest_by_leaf
+from pwsurrogate.sampling.inspection import Jump
 from pwsurrogate.sampling.oracle import Oracle, OutOfTime
 from pwsurrogate.sampling.uniform import uniform_points
 
-CLIMBERS = 48  # for each output, from the worst points of the whole box
+CLIMBERS = 48  # for each output, from the worst points of the whole domain
+MOST_FRESH = 2**18  # uniform points, which give the RMS error to about 1%
 
 
 @dataclass(frozen=True)
@@ -30,85 +35,108 @@ class Measurement:
     evidence: str
     worst_points: Floats  # (points, dimension) local maxima of the error
     worst_errors: Floats  # (points, outputs)
+    worst_values: Floats  # (points, outputs) the model there
     complete: bool = True  # False where the hunt was cut short
+    rtol_share: Floats | None = None  # the largest error in the units of a gauge, if there is one
+    model_jump: Jump | None = None  # larger than the tolerance, near the worst point
 
 
 def measure(
-    tree: Tree, oracle: Oracle, known: tuple[Floats, Floats], rng: np.random.Generator, job: Job
+    tree: Tree,
+    oracle: Oracle,
+    known: tuple[Floats, Floats],
+    rng: np.random.Generator,
+    job: Job,
+    gauge: Gauge | None = None,
 ) -> Measurement:
     """Fresh uniform points, then a hunt in every cell, worst cells first, while there is time.
 
     The `known` points and values count towards the largest error, since they are true as well.
+    With a gauge, the error in its units has a hunt of its own, since it peaks elsewhere.
     """
     before = oracle.n_evaluations
-    count = min(fresh_count(tree.dimension, tree.n_outputs), 2**18) if tree.dimension else 1
+    count = min(fresh_count(tree.dimension, tree.n_outputs), MOST_FRESH) if tree.dimension else 1
     thrift = oracle.affordable(count, job)
     u = uniform_points(oracle.chart, max(int(thrift * count), min(count, 256)), rng)
-    y = oracle.leading(u, job.within(job.remaining / 3), at_least=16)
-    u = np.concatenate([u[: len(y)], known[0]])
+    fresh = oracle.leading(u, job.within(job.remaining / 3), at_least=16)
+    u, y = np.concatenate([u[: len(fresh)], known[0]]), np.concatenate([fresh, known[1]])
     leaf = tree.apply(u)
-    seeds, seeded = _seeds(tree, u, leaf)
-    hunt = Hunt(tree, oracle, rng, job, seeds)
-    seen = hunt.record(u, leaf, np.concatenate([y, known[1]]))
-    peaks, complete = [seen.take(np.argmax(np.abs(seen.residual), axis=0))], False
-    jumps = largest_jumps(tree, hunt.cells, seeded, rng, job)
+    seeds, seeded = _seeds(tree, u, leaf, oracle.chart)
+    plain = Hunt(tree, oracle, rng, job, seeds)
+    hunts = [plain] if gauge is None else [Hunt(tree, oracle, rng, job, seeds, gauge), plain]
+    seen = [hunt.record(u, leaf, y) for hunt in hunts]
+    peaks = [points.take(np.argmax(np.abs(points.residual), axis=0)) for points in seen]
+    jumps, complete = largest_jumps(tree, plain.cells, seeded, rng, job), False
+    effort = float(np.clip(128 * thrift / tree.n_leaves, 0.5 if tree.n_leaves > 500 else 1, 16))
     with suppress(OutOfTime):
-        if tree.dimension:
-            peaks.append(_climb_each_output(hunt, seen))
-            scale = np.maximum(hunt.errors.max(axis=0), 1e-300)
-            worst_first = seeded[
-                np.argsort(-(hunt.errors / scale).max(axis=1)[seeded], kind="stable")
-            ]
-            effort = float(
-                np.clip(128 * thrift / tree.n_leaves, 0.5 if tree.n_leaves > 500 else 1, 16)
-            )
-            peaks.append(hunt.search(worst_first, scale, effort, seen))
-            peaks.append(_climb_each_output(hunt, Points.join(peaks)))
+        for hunt, points in zip(hunts, seen, strict=True) if tree.dimension else ():
+            peaks.extend(_peaks(hunt, points, seeded, effort))
         complete = True
-    hunted = oracle.n_evaluations - before - len(y)
-    evidence = counted(len(y), "fresh point") + (
-        f" and a hunt of {hunted:,} more" if hunted else ""
-    )
     found = Points.join(peaks)
+    for hunt in hunts:  # each learns of the other's finds; the plain one comes last
+        found = hunt.record(found.u, found.leaf, found.y)
+    hunted = oracle.n_evaluations - before - len(fresh)
+    evidence = counted(len(fresh), "fresh point")
+    evidence += f" and a hunt of {hunted:,} more" if hunted else ""
     return Measurement(
-        hunt.errors,
-        hunt.errors.max(axis=0),
-        root_mean_square(seen.residual[: len(y)]),
+        plain.errors,
+        plain.errors.max(axis=0),
+        root_mean_square(seen[-1].residual[: len(fresh)]),
         jumps,
         oracle.low,
         oracle.high,
         evidence if complete else f"{evidence}, cut short",
         found.u,
         np.abs(found.residual),
+        found.y,
         complete,
+        None if gauge is None else hunts[0].errors.max(axis=0),
     )
 
 
+def _peaks(hunt: Hunt, seen: Points, leaves: Ints, effort: float) -> Iterator[Points]:
+    """Climb from the worst points, search every leaf, and climb on from the worst of all that."""
+    yield (first := _climb_each_output(hunt, seen))
+    scale = np.maximum(hunt.errors.max(axis=0), 1e-300)
+    worst_first = leaves[np.argsort(-(hunt.errors / scale).max(axis=1)[leaves], kind="stable")]
+    yield (second := hunt.search(worst_first, scale, effort, seen))
+    yield _climb_each_output(hunt, Points.join([first, second]))
+
+
 def measure_on_rows(
-    tree: Tree, u: Floats, y: Floats, held_out: Floats | None, rng: np.random.Generator, job: Job
+    tree: Tree,
+    u: Floats,
+    y: Floats,
+    held_out: tuple[Floats, Floats] | None,
+    rng: np.random.Generator,
+    job: Job,
+    chart: Chart | None = None,
+    gauge: Gauge | None = None,
 ) -> Measurement:
-    """For data with no model. `held_out` are residuals of a like fit on rows it never saw."""
+    """For data with no model. `held_out` are values, and a like fit's residuals, at unseen rows."""
     leaf = tree.apply(u)
     residual = y - tree.evaluate(u, None if tree.smooth else leaf)
-    leaf_errors = np.zeros((tree.n_leaves, tree.n_outputs))
-    np.maximum.at(leaf_errors, leaf, np.abs(residual))
-    seeds, seeded = _seeds(tree, u, leaf)
+    leaf_errors = largest_by_leaf(leaf, residual, tree.n_leaves)
+    seeds, seeded = _seeds(tree, u, leaf, chart)
     evidence = f"the {len(u):,} fitted rows alone, too few to hold any out"
+    values, unseen = held_out or (y, residual)
     if held_out is not None:
         evidence = (
-            f"{len(held_out):,} rows held out from a second fit, and the {len(u):,} fitted rows"
+            f"{len(unseen):,} rows held out from a second fit, and the {len(u):,} fitted rows"
         )
-    unseen = residual if held_out is None else held_out
+    both = np.abs(np.vstack([residual, unseen])), np.vstack([y, values])
     return Measurement(
         leaf_errors,
-        np.maximum(leaf_errors.max(axis=0), np.abs(unseen).max(axis=0)),
+        both[0].max(axis=0),
         root_mean_square(unseen),
-        largest_jumps(tree, CellSampler.of(tree, seeds), seeded, rng, job),
+        largest_jumps(tree, CellSampler.of(tree, seeds, chart), seeded, rng, job),
         y.min(axis=0),
         y.max(axis=0),
         evidence,
         u[:0],
         y[:0],
+        y[:0],
+        rtol_share=None if gauge is None else gauge.shares(*both).max(axis=0),
     )
 
 
@@ -131,13 +159,14 @@ def largest_jumps(
     return np.abs(tree.evaluate(u, leaf) - tree.evaluate(u, across)).max(axis=0)
 
 
-def _seeds(tree: Tree, u: Floats, leaf: Ints) -> tuple[Floats, Ints]:
+def _seeds(tree: Tree, u: Floats, leaf: Ints, chart: Chart | None) -> tuple[Floats, Ints]:
     """A point in each cell, and the leaves for which one is known."""
     counts = np.bincount(leaf, minlength=tree.n_leaves)
     seeds = np.clip(tree.centres, -1, 1)
     for j in range(tree.dimension):
         sums = np.bincount(leaf, u[:, j], tree.n_leaves)
         np.divide(sums, counts, out=seeds[:, j], where=counts > 0)
+    seeds = seeds if chart is None or not len(chart.walls) else chart.confine(seeds)
     return seeds, np.flatnonzero((counts > 0) | (tree.apply(seeds) == np.arange(tree.n_leaves)))
 
 

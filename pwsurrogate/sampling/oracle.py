@@ -1,10 +1,10 @@
 """A model as a function of unit coordinates, evaluated against the clock."""
 
 import threading
-import time
 
 import numpy as np
 
+from pwsurrogate.base import clock
 from pwsurrogate.base.arrays import Floats
 from pwsurrogate.core.box import Box
 from pwsurrogate.core.chart import Chart
@@ -73,11 +73,11 @@ class Oracle:
             # Powers of two, so that the source's own batches are the same at any speed.
             affordable = max(min(self.rate * CHUNK_SECONDS, LARGEST_CHUNK), self.source.chunk)
             rows = slice(done, done + 2 ** int(np.log2(affordable)))
-            start = time.monotonic()
+            start = clock.now()
             values = y[rows] = self.source(self.chart.from_unit(u[rows]))
             columns = values.T.copy()  # reductions along rows of a few numbers are slow
             with self._lock:
-                self._seconds += time.monotonic() - start
+                self._seconds += clock.now() - start
                 self.n_evaluations += len(values)
                 self.low = np.minimum(self.low, columns.min(axis=1))
                 self.high = np.maximum(self.high, columns.max(axis=1))

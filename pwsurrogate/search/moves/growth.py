@@ -1,13 +1,14 @@
 """Growth: split the leaves that gain most, and refine all cuts after each round of splits."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from pwsurrogate.base.arrays import Floats, Ints
 from pwsurrogate.parallel.job import Job
 from pwsurrogate.search.moves.move_cuts import refine
-from pwsurrogate.search.moves.split_search import Splits, find_cuts
+from pwsurrogate.search.moves.split_search import Splits, find_cuts, follows_bends
 from pwsurrogate.search.moves.subtrees import polish
 from pwsurrogate.search.samples.pool import Pool
 from pwsurrogate.search.state.batch import Batch, Groups, group
@@ -18,6 +19,7 @@ from pwsurrogate.search.state.sketch import Sketch
 RATE = 0.25  # new leaves in a round, as a share of the old
 # A leaf is not split where its error, in units of its scale, or its radius is below these.
 EXACT, TINY = 1e-13, 1e-10
+LEAST_SHARE = 0.2  # added to each point's share of the worst error, where that weighs it
 
 
 def tidy(sketch: Sketch, batch: Batch, rules: Rules, job: Job) -> tuple[Sketch, Groups]:
@@ -43,14 +45,15 @@ def best_cuts(
 ) -> Splits:
     """A cut for each of these leaves, scored by least squares weighted towards the real loss."""
     scored = sketch.copy()
-    top = max(highest_degree(sketch.dimension, MOST_TERMS_TO_CUT), 1)
-    scored.degrees = np.minimum(scored.degrees, top)
+    if not follows_bends(sketch.dimension, rules.oblique):
+        top = max(highest_degree(sketch.dimension, MOST_TERMS_TO_CUT), 1)
+        scored.degrees = np.minimum(scored.degrees, top)
     powers = schedule(rules.power)
     if rules.power != 2:
         fit = fit_leaves(scored, batch, groups, powers, job, leaves=leaves)
         share = fit.errors / np.maximum(fit.worst[groups.leaf], 1e-300)
-        weights = batch.weights * (share + 0.2) ** (rules.power - 2)
-        batch = Batch(batch.u, batch.y, weights)
+        weights = batch.weights * (share + LEAST_SHARE) ** (rules.power - 2)
+        batch = replace(batch, weights=weights)
     fit_leaves(scored, batch, groups, schedule(2), job, leaves=leaves)
     fewest = rules.fewest(sketch)
     return find_cuts(scored, batch, groups, leaves, fewest, rules.oblique, rng, job, effort)

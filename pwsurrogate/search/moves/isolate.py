@@ -44,8 +44,8 @@ def isolating_cuts(
     room, leaves = rules.room(sketch) - len(leaves), leaves[:MOST_FEATURES]
     plain = sketch.copy()  # the least absolute error follows the cell and ignores the feature
     errors = fit_leaves(plain, batch, groups, schedule(1), job, leaves=leaves).errors
-    tree, depths = plain.tree(), sketch.hierarchy().leaf_depths
-    cells, parts = CellSampler.of(tree, chart=pool.oracle.chart), {}
+    depths = sketch.hierarchy().leaf_depths
+    cells, parts = CellSampler.of(plain.tree(), chart=pool.oracle.chart), {}
     for k in leaves.tolist():
         rows = groups.rows(slice(k, k + 1))
         tip, usual = rows[np.argmax(errors[rows])], np.quantile(errors[rows], 0.7)
@@ -57,7 +57,7 @@ def isolating_cuts(
             return cells.move(np.tile(origin, (len(steps), 1)), np.full(len(steps), k), steps, job)
 
         def failing(u: Floats, k: int = k, foot: float = foot) -> Bools:
-            residual = pool.evaluate(u, job).y - tree.evaluate(u, np.full(len(u), k))
+            residual = pool.evaluate(u, job).residuals(plain.subtree(~k))
             return np.abs(residual).max(axis=1) > foot
 
         inside = _outline(batch.u[tip], slide, failing, rules.oblique, pool.rng)

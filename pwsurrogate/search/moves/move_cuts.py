@@ -9,7 +9,8 @@ difference, with momentum and with a gain of its own, which grows while it keeps
 import numpy as np
 
 from pwsurrogate.base.arrays import Floats, Ints
-from pwsurrogate.base.jit import fast_kernel
+from pwsurrogate.base.jit import lean_kernel
+from pwsurrogate.core.kernels import height_of
 from pwsurrogate.parallel.job import Job
 from pwsurrogate.sampling.oracle import OutOfTime
 from pwsurrogate.search.state.batch import Batch, Groups, group
@@ -24,7 +25,7 @@ from pwsurrogate.search.state.borders import (
     find_borders,
 )
 from pwsurrogate.search.state.leaf_fits import fit_leaves, schedule
-from pwsurrogate.search.state.moments import backward, factorise, forward, height_of
+from pwsurrogate.search.state.moments import factorise, solve_backward
 from pwsurrogate.search.state.rules import Rules
 from pwsurrogate.search.state.sketch import Sketch
 
@@ -33,6 +34,9 @@ SPEED_UP, SLOW_DOWN, TOP_GAIN = 1.2, 0.65, 5.0
 LONGEST_MOVE = 0.2  # of the neighbouring leaves' thickness
 NEGLIGIBLE = 1e-3  # of the worst error: a cut between leaves that err less stays where it is
 CLIP = 1.5  # a polynomial outside its cell counts with at most this many times the worst error
+TILT_DAMPING = 0.02  # in squared thicknesses: a cut that is short beside them hardly tilts
+
+LOSS, LOSS_THICKNESS, POINTS = range(3)  # columns of the sums over each cut's border
 
 
 def refine(
@@ -60,19 +64,14 @@ def refine(
         if history[-1] == 0 or _hopeless(history, rounds - done, to_beat):
             break
         borders = find_borders(sketch, parent, batch, groups, job)
+        moments = np.zeros((len(gain), sketch.dimension + 2, sketch.dimension + 1))
+        sums, anchors = np.zeros((len(gain), 3)), np.zeros_like(sketch.normals)
+        near = borders.starts, borders.counts, borders.index, borders.value, batch.u
         negligible = float(NEGLIGIBLE * fit.worst.max()) ** rules.power
         errors = fit.errors, fit.worst, sketch.emphasis, rules.power, negligible
-        cuts = sketch.normals, sketch.offsets, velocity, gain, pace, rules.oblique
-        arguments = (
-            borders.starts,
-            borders.counts,
-            borders.index,
-            borders.value,
-            *errors,
-            batch.u,
-            *cuts,
-        )
-        _move(*arguments)
+        cuts, pulls = (sketch.normals, sketch.offsets), (moments, sums, anchors)
+        _integrate(*near, *errors, *cuts, np.ones(sketch.dimension + 1), *pulls)
+        _move(*pulls, pace, rules.oblique, moments[0].copy(), *cuts, velocity, gain)
         groups = group(sketch, batch.u, job)
         fit = fit_leaves(sketch, batch, groups, step, job, resume=True)
         history.append(min(float(fit.losses @ stress), history[-1]))
@@ -95,84 +94,103 @@ def _hopeless(history: list[float], rounds_left: int, to_beat: float) -> bool:
     return history[-1] * (history[-1] / history[-5]) ** (rounds_left / 4) > to_beat
 
 
-@fast_kernel
-def _move(
+@lean_kernel
+def _integrate(
     starts: Ints,
     counts: Ints,
     index: Ints,
     value: Floats,
+    u: Floats,
     errors: Floats,
     worst: Floats,
     emphasis: Floats,
     power: int,
     negligible: float,
-    u: Floats,
     normals: Floats,
     offsets: Floats,
-    velocity: Floats,
-    gain: Floats,
-    pace: float,
-    oblique: bool,
+    z: Floats,
+    moments: Floats,
+    sums: Floats,
+    anchors: Floats,
 ) -> None:
-    """Move each cut along its normal by `velocity[cut] @ (1, u)`."""
-    cuts, d = normals.shape
-    # Sums over each cut's border, with z = (1, the point's place on the cut from an anchor):
-    moments, pull = np.zeros((cuts, (d + 1) ** 2)), np.zeros((cuts, d + 1))
-    sums, anchor = np.zeros((cuts, 3)), np.zeros((cuts, d))  # loss, loss * thickness, points
-    z = np.empty(d + 1)
-    z[0] = 1.0
+    """Sum over each cut's border, with z = (1, the point's place on the cut from an anchor).
+
+    `moments[cut]` gets the lower half of Σ z zᵀ, and in its last row the pull on the cut.
+    """
+    d = u.shape[1]
     for k in range(len(counts)):
         for row in range(starts[k], starts[k] + counts[k]):
             cut, i, other = index[row, CUT], index[row, POINT], index[row, OTHER]
             ceiling = CLIP * max(worst[k] * emphasis[k], worst[other] * emphasis[other])
-            here = (errors[i] * emphasis[k]) ** power
-            there = min(value[row, ERROR_THERE] * emphasis[other], ceiling) ** power
+            here = errors[i] * emphasis[k]
+            there, reached = min(value[row, ERROR_THERE] * emphasis[other], ceiling), 1
+            while reached < power:
+                here, there, reached = here * here, there * there, 2 * reached
             height, weight = height_of(u, i, normals, cut) - offsets[cut], value[row, WEIGHT]
-            for j in range(d):
-                if sums[cut, 2] == 0:
-                    anchor[cut, j] = u[i, j] - height * normals[cut, j]
-                z[j + 1] = u[i, j] - height * normals[cut, j] - anchor[cut, j]
-            sums[cut, 0] += weight * (here + there + negligible)
-            sums[cut, 1] += weight * (here + there + negligible) * value[row, THICKNESS]
-            sums[cut, 2] += 1
+            pull = weight * (there - here) * (1 - 2 * index[row, SIDE])
             for a in range(d + 1):
-                pull[cut, a] += weight * (there - here) * (1 - 2 * index[row, SIDE]) * z[a]
+                if a:
+                    foot = u[i, a - 1] - height * normals[cut, a - 1]
+                    if sums[cut, POINTS] == 0:
+                        anchors[cut, a - 1] = foot
+                    z[a] = foot - anchors[cut, a - 1]
+                weighted = weight * z[a]
+                moments[cut, d + 1, a] += pull * z[a]
                 for b in range(a + 1):
-                    moments[cut, a * (d + 1) + b] += weight * z[a] * z[b]
-    factor = np.empty((d + 1, d + 1))
-    for cut in range(cuts):
-        if not 0 < sums[cut, 0] < 1e300 or sums[cut, 2] < 3:
+                    moments[cut, a, b] += weighted * z[b]
+            loss = weight * (here + there + negligible)
+            sums[cut, LOSS] += loss
+            sums[cut, LOSS_THICKNESS] += loss * value[row, THICKNESS]
+            sums[cut, POINTS] += 1
+
+
+@lean_kernel
+def _move(
+    moments: Floats,
+    sums: Floats,
+    anchors: Floats,
+    pace: float,
+    oblique: bool,
+    system: Floats,
+    normals: Floats,
+    offsets: Floats,
+    velocity: Floats,
+    gain: Floats,
+) -> None:
+    """Move each cut along its normal by `velocity[cut] @ (1, u)`."""
+    d = normals.shape[1]
+    size = d + 1 if oblique else 1
+    for cut in range(len(offsets)):
+        if not 0 < sums[cut, LOSS] < 1e300 or sums[cut, POINTS] < 3:
             continue
-        thickness, total = sums[cut, 1] / sums[cut, 0], moments[cut, 0]
-        for j in range(d):
-            velocity[cut, 0] += velocity[cut, j + 1] * anchor[cut, j]
+        thickness, total = sums[cut, LOSS_THICKNESS] / sums[cut, LOSS], moments[cut, 0, 0]
+        shift = velocity[cut, 0]  # at the anchor
         course = 0.0
-        for a in range(d + 1):
-            course += velocity[cut, a] * pull[cut, a]
-            z[a] = pull[cut, a] / sums[cut, 0]
+        for a in range(size):
+            system[size, a] = moments[cut, d + 1, a] / sums[cut, LOSS]
             for b in range(a + 1):
-                factor[a, b] = moments[cut, a * (d + 1) + b] / total
+                system[a, b] = moments[cut, a, b] / total
             if a:
-                factor[a, a] += 0.02 * thickness * thickness if oblique else 1e100
+                system[a, a] += TILT_DAMPING * thickness * thickness
+                shift += velocity[cut, a] * anchors[cut, a - 1]
+                course += velocity[cut, a] * moments[cut, d + 1, a]
+        velocity[cut, 0], course = shift, course + shift * moments[cut, d + 1, 0]
         if course:
             gain[cut] = min(gain[cut] * SPEED_UP, TOP_GAIN) if course > 0 else gain[cut] * SLOW_DOWN
-        factorise(factor, 1e-300)
-        forward(factor, z)
-        backward(factor, z)
-        square = 1e-300
-        for a in range(d + 1 if oblique else 1):
-            velocity[cut, a] = MOMENTUM * velocity[cut, a] + pace * gain[cut] * thickness * z[a]
+        factorise(system, size, 1)
+        solve_backward(system, size, size)
+        square, push = 1e-300, pace * gain[cut] * thickness
+        for a in range(size):
+            speed = velocity[cut, a] = MOMENTUM * velocity[cut, a] + push * system[size, a]
             for b in range(a + 1):
-                share = moments[cut, a * (d + 1) + b] / total * (2 if b < a else 1)
-                square += velocity[cut, a] * velocity[cut, b] * share
-        shrink = min(1.0, LONGEST_MOVE * thickness / abs(square) ** 0.5)
-        velocity[cut, 0] *= shrink
-        length = 0.0
+                square += speed * velocity[cut, b] * moments[cut, a, b] * (2 if b < a else 1)
+        shrink = min(1.0, LONGEST_MOVE * thickness / np.sqrt(abs(square / total)))
+        shift, length = shrink * velocity[cut, 0], 0.0
         for j in range(d):
-            velocity[cut, j + 1] *= shrink
-            velocity[cut, 0] -= velocity[cut, j + 1] * anchor[cut, j]
-            normals[cut, j] -= velocity[cut, j + 1]
+            tilt = velocity[cut, j + 1] = shrink * velocity[cut, j + 1]
+            shift -= tilt * anchors[cut, j]
+            normals[cut, j] -= tilt
             length += normals[cut, j] * normals[cut, j]
-        offsets[cut] = (offsets[cut] + velocity[cut, 0]) / length**0.5
+        velocity[cut, 0], offsets[cut] = shift, (offsets[cut] + shift) / np.sqrt(length)
         for j in range(d):
-            normals[cut, j] /= length**0.5
+            normals[cut, j] /= np.sqrt(length)

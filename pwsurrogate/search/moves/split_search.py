@@ -9,19 +9,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from pwsurrogate.base.arrays import Floats, Ints
-from pwsurrogate.base.jit import fast_kernel
+from pwsurrogate.base.jit import inner_kernel, lean_kernel
+from pwsurrogate.core.kernels import height_of
 from pwsurrogate.parallel.job import Job
+from pwsurrogate.search.moves.directions import bends, bulk_shapes, face_normals, rounding_frames
 from pwsurrogate.search.state.batch import Batch, Groups, share_out
-from pwsurrogate.search.state.moments import (
-    RIDGE,
-    backward,
-    factorise,
-    fill_terms,
-    forward,
-    height_of,
-    tables,
-)
+from pwsurrogate.search.state.moments import RIDGE, factorise, tables
+from pwsurrogate.search.state.rules import MOST_TERMS_TO_CUT
 from pwsurrogate.search.state.sketch import Sketch
+
+RANDOM_WAYS, TURNS = 3, 4  # directions to try for each input: anywhere, and near the best so far
+MANY_INPUTS = 5  # from here on the residuals' bends take the place of random directions and axes
+BENDS, FEW = 4, 2  # with many inputs: the bends to try; and as many faces, and turns
+FIRST_TURN, LAST_TURN = 0.6, 0.12  # in radians, as if the cell were round
+BINS, FINER = 12, 4  # along a direction; the best one is scanned again with this many times more
+CROWDED = 2.5  # a bin with this many times its share of the points is split at their mean
+TIED = 1e-13  # no threshold goes between heights that are closer
+MOST_MOMENTS = 2**23  # numbers kept for one leaf's points; beyond, the points are thinned
+UNSCORED_GAIN = 0.3  # supposed of a cut that is too dear to score
+
+COUNT, LOWEST, HIGHEST, TOTAL, DROP = range(5)  # columns of what is known of a bin
 
 
 @dataclass(frozen=True)
@@ -31,6 +38,10 @@ class Splits:
     normals: Floats
     offsets: Floats
     gains: Floats  # the share of the leaf's squared residual that the cut removes; -1: no cut fits
+
+
+def follows_bends(dimension: int, oblique: bool) -> bool:
+    return oblique and dimension >= MANY_INPUTS
 
 
 def find_cuts(
@@ -44,213 +55,259 @@ def find_cuts(
     job: Job,
     effort: float = 1.0,
 ) -> Splits:
-    """Search these fitted leaves for cuts that leave `fewest[k]` points on each side of leaf k."""
-    dimension = sketch.dimension
-    turning = oblique and dimension > 1
-    wide, near = (round(effort * n * dimension) * turning for n in (3, 4))
-    axes = np.broadcast_to(np.eye(dimension), (len(leaves), dimension, dimension))
-    given = (np.concatenate([axes, _faces(sketch, leaves)], axis=1) if turning else axes).copy()
-    draws = rng.normal(size=(len(leaves), wide + near, dimension))
-    cuts = Splits(np.zeros((len(leaves), dimension)), np.zeros(len(leaves)), np.zeros(len(leaves)))
-    terms = sketch.terms
-    basis = tables(dimension, sketch.degree)
-    samples = batch.u, batch.y, batch.weights, groups.order, groups.starts
-    polynomials = sketch.centres, sketch.radii, sketch.coefficients, terms
+    """Search these leaves for cuts that leave `fewest[k]` points on each side of leaf k.
+
+    The leaves must be fitted by least squares.
+    """
+    dimension, count = sketch.dimension, len(leaves)
+    cuts = Splits(np.zeros((count, dimension)), np.zeros(count), np.full(count, -1.0))
+    if not count:
+        return cuts
+    residuals, weights = _to_explain(sketch, batch, groups, leaves)
+    given = np.tile(np.eye(dimension), (count, 1, 1))
+    wide = near = 0
+    if follows_bends(dimension, oblique):
+        given = _bends(sketch, batch.u, residuals * weights[:, None], groups, leaves, rng, job)
+        if sketch.terms[leaves].max() > MOST_TERMS_TO_CUT:
+            return _halves(batch.u, groups, leaves, given[:, 0].copy(), fewest)
+        given, near = np.hstack([given, face_normals(sketch, leaves, FEW)]), round(effort * FEW)
+    elif oblique and dimension > 1:
+        given = np.hstack([given, face_normals(sketch, leaves, dimension + 2)])
+        wide, near = round(effort * RANDOM_WAYS * dimension), round(effort * TURNS * dimension)
+    middles, covariances = bulk_shapes(batch.u, groups, leaves)
+    draws = rng.normal(size=(count, wide + near, dimension))
+    draws[:, wide:] *= np.geomspace(FIRST_TURN, LAST_TURN, near)[:, None] / np.sqrt(dimension)
+    draws = draws @ rounding_frames(covariances, sketch.radii[leaves])
+    ways = np.hstack([given, draws, np.zeros((count, 1, dimension))])
+    terms, outputs = sketch.terms, residuals.shape[1]
+    steps, slots, pairs = tables(dimension, int(sketch.degrees[leaves].max()))
+    samples = batch.u, residuals, weights, groups.order, groups.starts
+    width, most_bins = len(pairs) + outputs * len(steps), 2 * BINS * FINER
+    most = max(MOST_MOMENTS // width, 8 * int(fewest[leaves].max()))
 
     def task(begin: int, end: int) -> None:
         part = slice(begin, end)
+        rows = min(int(groups.counts[leaves[part]].max()), most)
+        of_points = np.empty((rows, width)), np.empty(rows), np.empty(rows, np.int64)
+        of_bins = np.empty((most_bins + 1, width)), np.empty((most_bins, DROP + 1))
+        scratch = *of_points, *of_bins, np.empty((len(steps) + outputs, len(steps)))
+        shapes = leaves[part], middles[part], covariances[part], ways[part], near, fewest
         results = cuts.normals[part], cuts.offsets[part], cuts.gains[part]
-        candidates = leaves[part], given[part], draws[part], wide, fewest
-        arguments = *candidates, *samples, *polynomials, *basis, *results
-        _search(*arguments)
+        basis = sketch.radii, terms, steps, slots, pairs
+        _search(*shapes, *samples, *basis, *scratch, *results)
 
-    work = float(groups.counts[leaves] @ terms[leaves]) * (given.shape[1] + wide + near)
-    share_out(task, len(leaves), work, job)
+    share_out(task, count, float(groups.counts[leaves] @ terms[leaves]) * ways.shape[1], job)
     return cuts
 
 
-def _faces(sketch: Sketch, leaves: Ints) -> Floats:
-    """(leaves, few, dimension) normals of the nearest cuts above each leaf, or rows of zeros.
+def _to_explain(
+    sketch: Sketch, batch: Batch, groups: Groups, leaves: Ints
+) -> tuple[Floats, Floats]:
+    """The residuals in these leaves, and their weights.
 
-    A cut that just misses a kink leaves a sliver, which only a parallel cut can take off.
+    Under a gauge each output has weights of its own, so a leaf's worst output stands for all.
     """
-    if sketch.n_leaves == 1:
-        return np.empty((len(leaves), 0, sketch.dimension))
-    parent, above = sketch.hierarchy().parent, [~leaves]
-    while (cuts := np.maximum(parent[above[-1]], 0)).any():
-        above.append(cuts)
-    path = np.column_stack([*above[1:], np.zeros(len(leaves), np.int64)])
-    normals = sketch.normals[path]
-    distance = np.abs((normals * sketch.centres[leaves, None]).sum(axis=2) - sketch.offsets[path])
-    distance /= (np.abs(normals) * sketch.radii[leaves, None]).sum(axis=2)
-    distance[:, 1:][path[:, :-1] == 0] = np.inf  # short paths repeat the root
-    nearest = np.argsort(distance, axis=1, kind="stable")[:, : sketch.dimension + 2]
-    touching = np.take_along_axis(distance, nearest, axis=1) < 1.2
-    return np.take_along_axis(normals, nearest[:, :, None], axis=1) * touching[:, :, None]
+    rows = np.flatnonzero(np.isin(groups.leaf, leaves, kind="table"))
+    residuals, leaf = np.zeros_like(batch.y), groups.leaf[rows]
+    residuals[rows] = batch.y[rows] - sketch.tree().evaluate(batch.u[rows], leaf)
+    if batch.gauge is None:
+        return residuals, batch.weights
+    squares = (residuals * batch.gains) ** 2 * batch.weights[:, None]
+    losses = [np.bincount(groups.leaf, column, sketch.n_leaves) for column in squares.T]
+    worst = np.arange(len(batch)), np.argmax(losses, axis=0)[groups.leaf]
+    return residuals[worst][:, None].copy(), batch.weights * batch.gains[worst] ** 2
 
 
-@fast_kernel
+def _bends(
+    sketch: Sketch,
+    u: Floats,
+    pulls: Floats,
+    groups: Groups,
+    leaves: Ints,
+    rng: np.random.Generator,
+    job: Job,
+) -> Floats:
+    """(leaves, BENDS, dimension)"""
+    ways = rng.normal(size=(len(leaves), BENDS, sketch.dimension))
+
+    def task(begin: int, end: int) -> None:
+        for place, k in enumerate(leaves[begin:end].tolist(), begin):
+            if len(rows := groups.rows(slice(k, k + 1))):
+                ways[place] = bends(u[rows], pulls[rows], int(sketch.degrees[k]), ways[place])
+
+    work = float(groups.counts[leaves].sum()) * (sketch.dimension + pulls.shape[1]) * BENDS
+    share_out(task, len(leaves), work, job)
+    return ways
+
+
+def _halves(u: Floats, groups: Groups, leaves: Ints, normals: Floats, fewest: Ints) -> Splits:
+    cuts = Splits(normals, np.zeros(len(leaves)), np.full(len(leaves), -1.0))
+    for place, k in enumerate(leaves.tolist()):
+        heights = np.einsum("ij,j", u[groups.rows(slice(k, k + 1))], normals[place])
+        if len(heights) >= 2 * fewest[k]:
+            cuts.offsets[place] = middle = np.median(heights)
+            if min((heights < middle).sum(), (heights > middle).sum()) >= fewest[k]:
+                cuts.gains[place] = UNSCORED_GAIN
+    return cuts
+
+
+@lean_kernel
 def _search(
     leaves: Ints,
-    given: Floats,
-    draws: Floats,
-    wide: int,
+    middles: Floats,
+    covariances: Floats,
+    ways: Floats,
+    near: int,
     fewest: Ints,
     u: Floats,
-    y: Floats,
+    residuals: Floats,
     weights: Floats,
     order: Ints,
     starts: Ints,
-    centres: Floats,
     radii: Floats,
-    coefficients: Floats,
     n_terms: Ints,
     steps: Ints,
     slots: Ints,
     pairs: Ints,
+    moments: Floats,
+    heights: Floats,
+    bin_of: Ints,
+    sums: Floats,
+    bins: Floats,
+    gram: Floats,
     normals: Floats,
     offsets: Floats,
     gains: Floats,
 ) -> None:
-    """Try the given directions, then `wide` random ones, then ever smaller turns of the best.
-
-    The best is scanned once more with finer bins.
-    """
-    dimension, tries = u.shape[1], draws.shape[1]
-    direction = np.empty((1, dimension))
+    """Try each leaf's `ways`. The last `near + 1` are turns of the best; the very last is none."""
+    d, outputs, last = u.shape[1], residuals.shape[1], ways.shape[1] - 1
     for place in range(len(leaves)):
         k = leaves[place]
-        rows, size = order[starts[k] : starts[k + 1]], n_terms[k]
-        gains[place] = best = -1.0
-        if len(rows) < 2 * fewest[k]:
+        first, count, size = starts[k], starts[k + 1] - starts[k], n_terms[k]
+        if count < 2 * fewest[k]:
             continue
-        terms, heights = np.empty((size, len(rows))), np.empty(len(rows))
-        fill_terms(u, rows, centres[k], radii[k], steps, terms)
-        moments, total = _point_moments(terms, rows, y, weights, coefficients[k], slots, pairs)
-        shape, spread = _shape(u, rows, centres[k]), 0.0
-        for attempt in range(-given.shape[1], tries + 1):
-            for j in range(dimension):
-                if attempt < tries:
-                    direction[0, j] = (given if attempt < 0 else draws)[place, attempt, j]
-            if 0 <= attempt < tries:
-                backward(shape, direction[0])  # random in the frame that makes the cell round
-            turn = 0.0 if attempt == tries else 0.6 * 0.2 ** ((attempt - wide) / (tries - wide + 1))
-            length = 0.0
-            for j in range(dimension):
-                if attempt >= wide:
-                    direction[0, j] = normals[place, j] + turn * spread * direction[0, j]
-                length += direction[0, j] * direction[0, j]
+        n, distinct, total = min(count, len(heights)), slots[size - 1, size - 1] + 1, 1e-300
+        # Each point's share of the Gram matrix and of the residual's moments. The terms are about
+        # the points' middle, so that those of the bulk keep their digits beside a far point's.
+        for at in range(n):
+            i = order[first + at * count // n]
+            gram[0, 0] = 1.0
+            for t in range(1, size):
+                j = steps[t, 1]
+                gram[0, t] = gram[0, steps[t, 0]] * (u[i, j] - middles[place, j]) / radii[k, j]
+            weight = weights[i]
+            for s in range(distinct):
+                a, b = np.uint64(pairs[s, 0]), np.uint64(pairs[s, 1])
+                moments[at, s] = weight * gram[0, a] * gram[0, b]
+            for o in range(outputs):
+                pull, column = weight * residuals[i, o], np.uint64(distinct + o * size)
+                total += pull * residuals[i, o]
+                for t in range(size):
+                    moments[at, column + np.uint64(t)] = pull * gram[0, t]
+        best, thickness, way = -1.0, 1.0, ways[place]
+        for attempt in range(last + 1):
+            for j in range(d if attempt >= last - near else 0):
+                way[attempt, j] = normals[place, j] + thickness * way[attempt, j]
+            length = np.sqrt(height_of(way, attempt, way, attempt))
             if length == 0:
                 continue
-            for j in range(dimension):
-                direction[0, j] /= length**0.5
-            middle, square = height_of(centres, k, direction, 0), 0.0
-            for at in range(len(rows)):
-                heights[at] = height_of(u, rows[at], direction, 0)
-                square += (heights[at] - middle) * (heights[at] - middle)
-            bins = (12 if size < 20 else 8) * (4 if attempt == tries else 1)
-            gain, offset = _scan(heights, moments, slots, size, y.shape[1], bins, fewest[k])
-            if gain > best:
-                best, offsets[place], spread = gain, offset, (square / dimension) ** 0.5
-                gains[place] = min(best / (total + 1e-300), 1.0)
-                for j in range(dimension):
-                    normals[place, j] = direction[0, j]
+            for at in range(n):
+                heights[at] = height_of(u, order[first + at * count // n], way, attempt) / length
+            wanted = (BINS if size < 20 else BINS * 2 // 3) * (FINER if attempt == last else 1)
+            used = _fill_bins(heights, n, wanted, bin_of, bins)
+            _score(moments, n, bin_of, used, slots, size, outputs, fewest[k], sums, gram, bins)
+            below, improved = bins[0, HIGHEST], False
+            for b in range(1, used):
+                if bins[b, DROP] > best and bins[b, LOWEST] - below > TIED / 8:
+                    best, offsets[place] = bins[b, DROP], (below + bins[b, LOWEST]) / 2
+                    gains[place], improved = min(best / total, 1.0), True
+                below = max(below, bins[b, HIGHEST])
+            if improved:
+                variance = 0.0
+                for j in range(d):
+                    normals[place, j] = way[attempt, j] / length
+                    variance += way[attempt, j] * height_of(covariances[place], j, way, attempt)
+                thickness = np.sqrt(abs(variance)) / length
 
 
-@fast_kernel
-def _shape(u: Floats, rows: Ints, centre: Floats) -> Floats:
-    """The Cholesky factor of the points' scatter matrix."""
-    dimension = u.shape[1]
-    shape, trace = np.zeros((dimension, dimension)), 1e-280
-    for a in range(dimension):
-        for b in range(a + 1):
-            for at in range(len(rows)):
-                shape[a, b] += (u[rows[at], a] - centre[a]) * (u[rows[at], b] - centre[b])
-        trace += shape[a, a]
-    factorise(shape, 1e-13 * trace)
-    return shape
+@inner_kernel
+def _fill_bins(heights: Floats, n: int, wanted: int, bin_of: Ints, bins: Floats) -> int:
+    """Put the points into bins of rising height, and return how many there are.
 
-
-@fast_kernel
-def _point_moments(
-    terms: Floats,
-    rows: Ints,
-    y: Floats,
-    weights: Floats,
-    coefficients: Floats,
-    slots: Ints,
-    pairs: Ints,
-) -> tuple[Floats, float]:
-    """Each point's share of the Gram matrix and of the residual's moments; and the loss."""
-    size, outputs = len(terms), y.shape[1]
-    count = 0
-    while count < len(pairs) and pairs[count, 0] < size:
-        count += 1
-    moments, point = np.empty((len(rows), count + outputs * size)), np.empty(size)
-    total = 0.0
-    for at in range(len(rows)):
-        weight = weights[rows[at]]
-        for t in range(size):
-            point[t] = terms[t, at]
-        for s in range(count):
-            moments[at, s] = weight * point[pairs[s, 0]] * point[pairs[s, 1]]
-        for o in range(outputs):
-            residual = y[rows[at], o]
-            for t in range(size):
-                residual -= coefficients[o, t] * point[t]
-            total += weight * residual**2
-            for t in range(size):
-                moments[at, count + o * size + t] = weight * residual * point[t]
-    return moments, total
-
-
-@fast_kernel
-def _scan(
-    heights: Floats, moments: Floats, slots: Ints, size: int, outputs: int, bins: int, fewest: int
-) -> tuple[float, float]:
-    """The largest drop in loss at a threshold between two bins, and that threshold."""
-    n, width = moments.shape
+    They start equally wide. Then crowded ones are split, so that a far point or a heavy tail
+    cannot push all the others into one.
+    """
     low, high = heights[0], heights[0]
-    for height in heights:
-        low, high = min(low, height), max(high, height)
-    best, threshold = -1.0, 0.0
-    if high - low < 1e-13:
-        return best, threshold
-    sums, edges = np.zeros((bins, width)), np.zeros((bins, 3))  # count, lowest, highest
     for i in range(n):
-        b = min(int((heights[i] - low) * (bins / (high - low))), bins - 1)
-        if edges[b, 0] == 0:
-            edges[b, 1] = edges[b, 2] = heights[i]
-        edges[b, 0] += 1
-        edges[b, 1], edges[b, 2] = min(edges[b, 1], heights[i]), max(edges[b, 2], heights[i])
-        target, source = sums[b], moments[i]
+        low, high = min(low, heights[i]), max(high, heights[i])
+    stretch = wanted / max(high - low, TIED)
+    used, fullest, mean = wanted, -1, 0.0
+    while True:
+        for b in range(used):
+            bins[b, COUNT] = bins[b, TOTAL] = bins[b, DROP] = 0.0
+            bins[b, LOWEST], bins[b, HIGHEST] = np.inf, -np.inf
+        for i in range(n):
+            height = heights[i]
+            if fullest < 0:
+                b = min(np.int64((height - low) * stretch), wanted - 1)
+            else:
+                b = bin_of[i] + (bin_of[i] > fullest or (bin_of[i] == fullest and height > mean))
+            bin_of[i] = b
+            bins[b, COUNT] += 1
+            bins[b, TOTAL] += height
+            bins[b, LOWEST] = min(bins[b, LOWEST], height)
+            bins[b, HIGHEST] = max(bins[b, HIGHEST], height)
+        fullest, most = -1, max(CROWDED * n / wanted, 4.0)
+        for b in range(used):
+            if bins[b, COUNT] > most and bins[b, HIGHEST] - bins[b, LOWEST] > TIED:
+                fullest, most, mean = b, bins[b, COUNT], bins[b, TOTAL] / bins[b, COUNT]
+        if fullest < 0 or used == min(3 * wanted, len(bins)):
+            return used
+        used += 1
+
+
+@inner_kernel
+def _score(
+    moments: Floats,
+    n: int,
+    bin_of: Ints,
+    used: int,
+    slots: Ints,
+    size: int,
+    outputs: int,
+    fewest: int,
+    sums: Floats,
+    gram: Floats,
+    bins: Floats,
+) -> None:
+    """Set each bin's DROP: the fall of the loss by a cut just below it, or -1 for no such cut."""
+    distinct = slots[size - 1, size - 1] + 1
+    width = distinct + outputs * size
+    for b in range(used):
         for s in range(width):
-            target[s] += source[s]
-    drops = np.zeros(bins)  # drops[b]: of the threshold just below bin b
-    gram, vector = np.empty((size, size)), np.empty(size)
+            sums[b, s] = 0.0
+    for i in range(n):
+        b = bin_of[i]
+        for s in range(width):
+            sums[b, s] += moments[i, s]
     for side in range(2):
-        running, count = np.zeros(width), 0.0
-        for step in range(bins - 1):
-            b = bins - 1 - step if side else step
-            count += edges[b, 0]
-            for s in range(width):
-                running[s] += sums[b, s]
+        count = 0.0
+        for step in range(used - 1):
+            b = used - 1 - step if side else step
+            count += bins[b, COUNT]
+            for s in range(width):  # the row after the last bin's holds the running sum
+                sums[used, s] = sums[b, s] + (sums[used, s] if step else 0.0)
             above = b + 1 - side
-            if min(count, n - count) < fewest or edges[above, 0] == 0:
-                drops[above] = -1.0
+            if min(count, n - count) < fewest or bins[above, COUNT] == 0:
+                bins[above, DROP] = -1.0
                 continue
-            for a in range(size):
-                for c in range(a + 1):
-                    gram[a, c] = running[slots[a, c]]
-            factorise(gram, RIDGE * running[0] + 1e-300)
-            for o in range(outputs):
-                for t in range(size):
-                    vector[t] = running[width - (outputs - o) * size + t]
-                drops[above] += forward(gram, vector)
-    below = edges[0, 2]
-    for b in range(1, bins):
-        if drops[b] > best:
-            best, threshold = drops[b], (below + edges[b, 1]) / 2
-        if edges[b, 0]:
-            below = edges[b, 2]
-    return best, threshold
+            for a in range(size + outputs):
+                for c in range(min(a + 1, size)):
+                    slot = slots[a, c] if a < size else distinct + (a - size) * size + c
+                    gram[a, c] = sums[used, np.uint64(slot)] * (1 + RIDGE * (a == c))
+            factorise(gram, size, outputs)
+            drop = 0.0
+            for a in range(size, size + outputs):
+                for c in range(size):
+                    drop += gram[a, c] * gram[a, c]
+            bins[above, DROP] += drop

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -70,11 +71,13 @@ def polish(
         return snap(refine(sketch, batch, rules, rounds, job)[0], batch, rules, job)
     sketch, _ = refine(sketch, batch, rules, 3 * WHOLE * 2 // max(sketch.n_leaves, 2 * WHOLE), job)
     nodes = sketch.hierarchy().clusters(min(sketch.n_leaves // 3, WHOLE))
-    return solve_subtrees(polish_subtree, sketch, nodes, batch, rules, rng, job)
+    return solve_subtrees(
+        partial(polish_subtree, rounds=min(rounds, ROUNDS)), sketch, nodes, batch, rules, rng, job
+    )
 
 
-def polish_subtree(problem: Subproblem) -> Sketch:
+def polish_subtree(problem: Subproblem, rounds: int = ROUNDS) -> Sketch:
     sketch, batch, rules, job = problem.sketch, problem.batch, problem.rules, problem.job
     with suppress(OutOfTime):
-        return snap(refine(sketch, batch, rules, ROUNDS, job)[0], batch, rules, job)
+        return snap(refine(sketch, batch, rules, rounds, job)[0], batch, rules, job)
     return sketch

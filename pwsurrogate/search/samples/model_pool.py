@@ -6,46 +6,46 @@ from pwsurrogate.base.arrays import Floats, Ints
 from pwsurrogate.parallel.job import Job
 from pwsurrogate.sampling.cells import CellSampler
 from pwsurrogate.sampling.designs import in_memory
+from pwsurrogate.sampling.gauge import Gauge
 from pwsurrogate.sampling.hunt import Hunt, fresh_count
 from pwsurrogate.sampling.oracle import Oracle
-from pwsurrogate.sampling.uniform import SobolStream
+from pwsurrogate.sampling.uniform import SobolStream, uniform_points
+from pwsurrogate.sampling.valleys import valley_points
 from pwsurrogate.search.samples.pool import Pool, first_of_each
 from pwsurrogate.search.state.batch import Batch, Groups, group, route
 from pwsurrogate.search.state.sketch import Sketch
+from pwsurrogate.search.state.units import Units
 
-THOROUGH = 2.0  # a hunt of this effort also tries fresh points all over the box
+THOROUGH = 2.0  # a hunt of this effort also tries fresh points all over the domain
+MOST_HELD_OUT = 2**15  # they give an RMS error to a few percent, also where it has heavy tails
 
 
 class ModelPool(Pool):
-    """A Sobol sequence whose values are filled in when first drawn, and points made to order.
-
-    The search sees `(model - shift) / scale`.
-    """
+    """A Sobol sequence whose values are filled in when first drawn, and points made to order."""
 
     def __init__(
         self,
         oracle: Oracle,
         stream: SobolStream,
         first: Batch,
-        shift: Floats,
-        scale: Floats,
+        units: Units,
         weighted: bool,
         rng: np.random.Generator,
     ) -> None:
-        """`first` is what has been read from the stream so far, with its values."""
-        self.oracle, self.stream, self.shift, self.scale, self.rng = (
-            oracle,
-            stream,
-            shift,
-            scale,
-            rng,
-        )
-        super().__init__(self.scaled(first.u, first.y), weighted)
+        """`first` is what has been read from the stream so far, with the model's values."""
+        self.oracle, self.stream, self.units, self.rng = oracle, stream, units, rng
+        super().__init__(units.batch(first.u, first.y), weighted)
         self.first = self.samples
         self.inner = self.rim = self.peaks  # inside small cells; on the faces of recent cells
 
-    def scaled(self, u: Floats, y: Floats) -> Batch:
-        return Batch.of(u, (y - self.shift) / self.scale)
+    def hold_out(self, job: Job) -> tuple[Pool, Batch]:
+        count = min(len(self.first), MOST_HELD_OUT)
+        count = max(int(count * self.oracle.affordable(4 * count, job)), 16)
+        held = self.evaluate(uniform_points(self.oracle.chart, count, self.rng), job)
+        return self.with_weights(True), held
+
+    def with_weights(self, weighted: bool) -> Pool:
+        return self if weighted == self.weighted else super().with_weights(weighted)
 
     def frozen(self) -> Pool:
         known = self.samples.take(np.flatnonzero(~np.isnan(self.samples.y[:, 0])))
@@ -55,6 +55,8 @@ class ModelPool(Pool):
 
     def draw(self, sketch: Sketch, job: Job, density: float = 1.0) -> Batch:
         batch = super().draw(sketch, job, density)
+        if self.weighted:
+            return batch
         if not len(self.inner):
             return Batch.join([batch, self.rim])
         lacking = self.quota(sketch, density) - group(sketch, batch.u, job).counts
@@ -66,10 +68,12 @@ class ModelPool(Pool):
 
     def _reach(self, points: int) -> list[int]:
         # Without weights, `cover` fills small cells far more cheaply than the sequence does.
-        reach = in_memory(points * (12 if self.weighted else 2), self.dimension, len(self.scale))
+        reach = in_memory(
+            points * (12 if self.weighted else 2), self.dimension, len(self.units.scale)
+        )
         if (lacking := reach - len(self.samples)) > 0:
             u = self.stream.take(max(lacking, len(self.samples) // 8))
-            unknown = np.full((len(u), len(self.scale)), np.nan)
+            unknown = np.full((len(u), len(self.units.scale)), np.nan)
             self.samples = Batch.join([self.samples, Batch.of(u, unknown)])
         return [min(3 * points, reach), reach] if self.weighted else [reach]
 
@@ -79,7 +83,7 @@ class ModelPool(Pool):
         return self.samples.take(rows)
 
     def evaluate(self, u: Floats, job: Job) -> Batch:
-        return self.scaled(u, self.oracle(u, job))
+        return self.units.batch(u, self.oracle(u, job))
 
     def add_inner(self, points: Batch) -> None:
         """Keep points for cells that the sequence leaves short of samples."""
@@ -88,13 +92,18 @@ class ModelPool(Pool):
     def cover(self, sketch: Sketch, batch: Batch, groups: Groups, leaves: Ints, job: Job) -> Batch:
         if self.weighted:
             return batch
-        cells = CellSampler.of(sketch.tree(), groups.means(batch.u), self.oracle.chart)
+        tree = sketch.tree()
+        cells = CellSampler.of(tree, groups.means(batch.u), self.oracle.chart)
         lacking = self.quota(sketch, 1.0) - groups.counts[leaves]
         sparse = lacking > groups.counts[leaves] // 2
         u, _ = cells.scatter(leaves[sparse], lacking[sparse], 0.0, self.rng, job)
         inner, d = self.evaluate(u, job), sketch.dimension
         counts = 4 * sketch.terms[leaves] * (d > 1) + 6 * d * min(d, 10) + 2 * (d == 1)
-        rim = self.evaluate(cells.scatter(leaves, counts, 1.0, self.rng, job)[0], job)
+        u, _ = cells.scatter(leaves, counts, 1.0, self.rng, job)
+        if self.units.gauge is not None:
+            low, _ = valley_points(tree, cells, self.units.gauge, leaves, counts, self.rng, job)
+            u = np.vstack([u, low])
+        rim = self.evaluate(u, job)
         self.add_inner(inner)
         elsewhere = ~np.isin(route(sketch, self.rim.u, job), leaves, kind="table")
         self.rim = Batch.join([self.rim.take(np.flatnonzero(elsewhere)), rim])
@@ -104,12 +113,16 @@ class ModelPool(Pool):
         known = self._check(sketch, self.first, leaves, above, job)
         if not effort:
             return known
-        hunt = Hunt(sketch.tree(self.scale, self.shift), self.oracle, self.rng, job)
+        gauge, scale = self.units.gauge, self.units.scale
+        if gauge is not None:
+            gauge = Gauge(gauge.rtol, gauge.floor * scale, gauge.ceiling * scale)
+            scale = np.ones(len(scale))
+        hunt = Hunt(self.units.tree(sketch), self.oracle, self.rng, job, gauge=gauge)
         fresh = fresh_count(sketch.dimension, sketch.n_outputs) if effort >= THOROUGH else 0
         if fresh:
             thrift = self.oracle.affordable(fresh, job)
             effort, fresh = max(thrift * effort, 1.0), int(thrift * fresh)
-        peaks = hunt.search(leaves, self.scale, effort, fresh=fresh)
-        peaks = peaks.take((np.abs(peaks.residual) / self.scale).max(axis=1) > above[peaks.leaf])
-        self.add_peaks(self.scaled(peaks.u, peaks.y))
-        return np.maximum(known, (hunt.errors / self.scale).max(axis=1)[leaves])
+        peaks = hunt.search(leaves, scale, effort, fresh=fresh)
+        peaks = peaks.take((np.abs(peaks.residual) / scale).max(axis=1) > above[peaks.leaf])
+        self.add_peaks(self.units.batch(peaks.u, peaks.y))
+        return np.maximum(known, (hunt.errors / scale).max(axis=1)[leaves])

@@ -1,15 +1,22 @@
 """The samples that a search draws its batches from."""
 
+from copy import copy
+
 import numpy as np
 
 from pwsurrogate.base.arrays import Floats, Ints
 from pwsurrogate.parallel.job import Job
 from pwsurrogate.sampling.designs import in_memory
+from pwsurrogate.sampling.hunt import largest_by_leaf
 from pwsurrogate.search.state.batch import Batch, Groups, group, route
 from pwsurrogate.search.state.rules import points_per_leaf
 from pwsurrogate.search.state.sketch import Sketch
 
 MOST_ENTRIES = 20_000_000  # points times terms in one leaf
+STRATA = 3  # common samples, rare ones, and those that are rare among the rare
+RARE = 1.5  # a rare value lies this many times the span of the middle 80% outside that span
+HELD_OUT = 5  # one sample in this many
+NEAR_WORST = 0.7  # of a leaf's largest error: a known point with more may become a peak
 
 
 class Pool:
@@ -19,10 +26,21 @@ class Pool:
     not the number of samples. For an average loss it weighs them by what they stand for.
     """
 
-    def __init__(self, samples: Batch, weighted: bool) -> None:
-        self.samples = samples
-        self.weighted = weighted
+    def __init__(self, samples: Batch, weighted: bool, strata: Ints | None = None) -> None:
+        """A draw takes as many points from each of the `strata`, however few it has."""
+        self.samples, self.weighted, self.strata = samples, weighted, strata
         self.peaks = samples.take(np.arange(0))  # the worst points found: in every draw
+
+    @classmethod
+    def of_data(cls, samples: Batch, weighted: bool) -> "Pool":
+        """For samples that may be skewed: no draw misses a heavy tail, or a column's few others."""
+        strata, rows = np.zeros(len(samples), np.int64), np.arange(len(samples))
+        for _ in range(STRATA - 1):
+            if len(rows):
+                low, high = np.quantile(samples.u[rows[:20_000]], [0.1, 0.9], axis=0)
+                beyond = np.abs(samples.u[rows] - (low + high) / 2) > (RARE + 0.5) * (high - low)
+                strata[rows := rows[beyond.any(axis=1)]] += 1
+        return cls(samples, weighted, strata if strata.any() else None)
 
     @property
     def dimension(self) -> int:
@@ -34,16 +52,21 @@ class Pool:
 
     def draw(self, sketch: Sketch, job: Job, density: float = 1.0) -> Batch:
         quota = self.quota(sketch, density)
-        for reach in self._reach(quota * sketch.n_leaves):
-            groups = group(sketch, self.samples.u[:reach], job)
-            if reach >= len(self.samples) or np.mean(groups.counts < quota // 3) < 0.03:
-                break
+        if self.strata is None:
+            for reach in self._reach(quota * sketch.n_leaves):
+                groups = group(sketch, self.samples.u[:reach], job)
+                if reach >= len(self.samples) or np.mean(groups.counts < quota // 3) < 0.03:
+                    break
+        else:
+            keys = STRATA * route(sketch, self.samples.u, job) + self.strata
+            groups = Groups.of(keys, STRATA * sketch.n_leaves)
         rows, leaf = first_of_each(groups, quota)
         batch = self._take(rows, job)
-        if self.weighted:
-            whole = np.bincount(groups.leaf, self.samples.weights[: len(groups.leaf)])
-            batch.weights[:] *= (whole / whole.sum())[leaf] / np.bincount(leaf, batch.weights)[leaf]
-        return Batch.join([batch, self.peaks]) if len(self.peaks) else batch
+        if not self.weighted:
+            return Batch.join([batch, self.peaks]) if len(self.peaks) else batch
+        whole = np.bincount(groups.leaf, self.samples.weights[: len(groups.leaf)])
+        batch.weights[:] *= (whole / whole.sum())[leaf] / np.bincount(leaf, batch.weights)[leaf]
+        return batch
 
     def draw_all(self, sketch: Sketch, job: Job) -> Batch:
         """The batch for a last fit: every sample, as far as memory allows."""
@@ -51,9 +74,24 @@ class Pool:
 
     def frozen(self) -> "Pool":
         """All that is known so far, as fixed samples with peaks of their own."""
-        pool = Pool(self.samples, self.weighted)
+        pool = Pool(self.samples, self.weighted, self.strata)
         pool.peaks = self.peaks
         return pool
+
+    def with_weights(self, weighted: bool) -> "Pool":
+        """The same samples, drawn for an average loss or for the largest error."""
+        pool = copy(self)
+        pool.weighted = weighted
+        return pool
+
+    def hold_out(self, job: Job) -> tuple["Pool", Batch]:
+        """A pool for an average loss, and even samples that it never draws (unless very few)."""
+        rows = np.arange(len(self.samples))
+        kept, held = np.split(rows, [len(rows) - len(rows) // HELD_OUT])
+        if len(held) < 2 * HELD_OUT:
+            kept = held = rows
+        strata = None if self.strata is None else self.strata[kept]
+        return Pool(self.samples.take(kept), True, strata), self.samples.take(held)
 
     @staticmethod
     def quota(sketch: Sketch, density: float) -> int:
@@ -84,10 +122,9 @@ class Pool:
         leaf = route(sketch, known.u, job)
         rows = np.flatnonzero(np.isin(leaf, leaves, kind="table"))
         leaf = leaf[rows]
-        errors = np.abs(known.y[rows] - sketch.tree().evaluate(known.u[rows], leaf)).max(axis=1)
-        worst = np.zeros(sketch.n_leaves)
-        np.maximum.at(worst, leaf, errors)
-        bad = np.flatnonzero(errors > np.maximum(above, 0.7 * worst)[leaf])
+        errors = np.abs(known.take(rows).residuals(sketch, leaf)).max(axis=1)
+        worst = largest_by_leaf(leaf, errors[:, None], sketch.n_leaves)[:, 0]
+        bad = np.flatnonzero(errors > np.maximum(above, NEAR_WORST * worst)[leaf])
         bad = bad[np.argsort(-errors[bad], kind="stable")]
         kept, _ = first_of_each(Groups.of(leaf[bad], sketch.n_leaves), 2 * sketch.terms.max())
         self.add_peaks(known.take(rows[bad[kept]]))

@@ -2,42 +2,69 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from pwsurrogate.base.arrays import Floats, Ints
-from pwsurrogate.base.jit import fast_kernel, kernel
+from pwsurrogate.base.jit import lean_kernel
+from pwsurrogate.core.kernels import descend
 from pwsurrogate.parallel.job import Job
+from pwsurrogate.sampling.gauge import Gauge
 from pwsurrogate.sampling.oracle import OutOfTime
-from pwsurrogate.search.state.moments import height_of
 from pwsurrogate.search.state.sketch import Sketch
 
 # Work is counted in points times terms.
 SHARE_WORK = 15_000  # worth a thread
 LONG_WORK = 2_000_000  # between two looks at the clock
 
+LARGEST_GAIN = 1e140  # its square must not overflow
+
 
 @dataclass(frozen=True)
 class Batch:
+    """With a gauge, a residual counts in the gauge's units at its sample."""
+
     u: Floats  # (n, dimension)
     y: Floats  # (n, outputs), divided by their scale
     weights: Floats  # (n,)
+    gauge: Gauge | None = None
 
     def __len__(self) -> int:
         return len(self.u)
 
+    @cached_property
+    def gains(self) -> Floats:
+        """(n, outputs) the factor on each residual. Without a gauge it has no rows."""
+        if self.gauge is None:
+            return np.empty((0, self.y.shape[1]))
+        return np.minimum(1 / self.gauge(self.y), LARGEST_GAIN)
+
+    def residuals(self, sketch: Sketch, leaf: Ints | None = None) -> Floats:
+        """(n, outputs) as they count; of the given leaves' polynomials, or else the sketch's."""
+        residuals = self.y - sketch.tree().evaluate(self.u, leaf)
+        return residuals if self.gauge is None else residuals * self.gains
+
     def take(self, rows: Ints) -> "Batch":
-        return Batch(self.u.take(rows, 0), self.y.take(rows, 0), self.weights.take(rows))
+        columns = self.u.take(rows, 0), self.y.take(rows, 0), self.weights.take(rows)
+        return Batch(*columns, self.gauge)
+
+    def output(self, o: int) -> "Batch":
+        """The same samples with this output alone."""
+        gauge, column = self.gauge, slice(o, o + 1)
+        gauge = gauge and Gauge(gauge.rtol, gauge.floor[column], gauge.ceiling[column])
+        return Batch(self.u, self.y[:, column].copy(), self.weights, gauge)
 
     @classmethod
-    def of(cls, u: Floats, y: Floats) -> "Batch":
+    def of(cls, u: Floats, y: Floats, gauge: Gauge | None = None) -> "Batch":
         """Equal weights."""
-        return cls(u, y, np.ones(len(u)))
+        return cls(u, y, np.ones(len(u)), gauge)
 
     @classmethod
     def join(cls, parts: "list[Batch]") -> "Batch":
         columns = zip(*((part.u, part.y, part.weights) for part in parts), strict=True)
-        return cls(*(np.concatenate(column) for column in columns))
+        u, y, weights = (np.concatenate(column) for column in columns)
+        return cls(u, y, weights, parts[0].gauge)
 
 
 @dataclass(frozen=True)
@@ -89,8 +116,10 @@ def share_out(task: Callable[[int, int], None], items: int, work: float, job: Jo
 def route(sketch: Sketch, u: Floats, job: Job) -> Ints:
     """Each point's leaf."""
     leaf = np.empty(len(u), np.int64)
-    cuts = sketch.normals, sketch.offsets, sketch.children
-    share_out(lambda a, b: _route(u[a:b], *cuts, leaf[a:b]), len(u), len(u), job)
+    cuts = [array.view() for array in (sketch.normals, sketch.offsets, sketch.children)]
+    for array in cuts:
+        array.flags.writeable = False  # as a Tree's are, so that one variant of the kernel serves
+    share_out(lambda a, b: descend(u[a:b], *cuts, leaf[a:b]), len(u), len(u), job)
     return leaf
 
 
@@ -98,30 +127,10 @@ def group(sketch: Sketch, u: Floats, job: Job) -> Groups:
     return Groups.of(route(sketch, u, job), sketch.n_leaves)
 
 
-@kernel
-def _route(u: Floats, normals: Floats, offsets: Floats, children: Ints, leaf: Ints) -> None:
-    """Walk eight points at a time, so that their chains of loads overlap."""
-    for begin in range(0, len(u), 8):
-        end = min(begin + 8, len(u))
-        for i in range(begin, end):
-            leaf[i] = 0 if len(offsets) else -1
-        walking = len(offsets) > 0
-        while walking:
-            walking = False
-            for i in range(begin, end):
-                node = leaf[i]
-                if node >= 0:
-                    height = height_of(u, i, normals, node)
-                    leaf[i] = children[node, np.int64(height > offsets[node])]
-                    walking = True
-        for i in range(begin, end):
-            leaf[i] = ~leaf[i]
-
-
-@fast_kernel
+@lean_kernel
 def _sort_by_leaf(leaf: Ints, order: Ints, starts: Ints) -> None:
-    for k in leaf:
-        starts[k + 1] += 1
+    for i in range(len(leaf)):
+        starts[leaf[i] + 1] += 1
     total = 0
     for k in range(1, len(starts)):
         total, starts[k] = total + starts[k], total

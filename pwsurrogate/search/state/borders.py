@@ -5,14 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from pwsurrogate.base.arrays import Floats, Ints
-from pwsurrogate.base.jit import fast_kernel
+from pwsurrogate.base.jit import inner_kernel, lean_kernel
+from pwsurrogate.core.kernels import height_of
 from pwsurrogate.parallel.job import Job
 from pwsurrogate.search.state.batch import Batch, Groups, share_out
-from pwsurrogate.search.state.moments import height_of, tables
+from pwsurrogate.search.state.moments import tables
 from pwsurrogate.search.state.sketch import Sketch
 
 WIDTH = 0.5  # of the thinner leaf's standard deviation across the cut, for affine leaves
-FEWEST = 30.0  # a leaf with few points gets a wider border
+FEWEST, WIDEST = 30.0, 1.5  # a leaf with few points gets a wider border, up to this width
+SHAPE_POINTS = 64  # of a leaf, to estimate its thickness from
 
 CUT, POINT, OWN, OTHER, SIDE = range(5)
 WEIGHT, ERROR_THERE, THICKNESS = range(3)
@@ -46,67 +48,66 @@ def find_borders(
         groups.starts, np.zeros(leaves, np.int64), np.empty((n, 5), np.int64), np.empty((n, 3))
     )
     spread = np.zeros((leaves, dimension + 1, dimension))
-    width = np.empty(leaves)
-    _spread(batch.u, groups.order, groups.starts, sketch.degrees, widen, spread, width)
-    samples = batch.u, batch.y, batch.weights, groups.order, groups.starts
+    _spread(batch.u, groups.order, groups.starts, SHAPE_POINTS, spread)
+    # A polynomial of higher degree holds for a shorter way beyond its cell.
+    width = np.maximum(
+        widen * WIDTH * 2 / (np.maximum(sketch.degrees, 1) + 1),
+        np.minimum(FEWEST / (groups.counts + 1), WIDEST),
+    )
+    samples = batch.u, batch.y, batch.weights, batch.gains, groups.order, groups.starts
     cuts = sketch.normals, sketch.offsets, sketch.children, parent
     steps = tables(dimension, sketch.degree)[0]
     polynomials = sketch.centres, sketch.radii, sketch.coefficients, sketch.terms, steps
-    arguments = (
-        *samples,
-        *cuts,
-        *polynomials,
-        spread,
-        width,
-        borders.index,
-        borders.value,
-        borders.counts,
-    )
-    share_out(lambda begin, end: _collect(begin, end, *arguments), leaves, 2 * n, job)
+    results = borders.index, borders.value, borders.counts
+
+    def task(begin: int, end: int) -> None:
+        scratch = np.ones(len(steps)), np.full((leaves, 2), -1.0)
+        _collect(begin, end, *samples, *cuts, *polynomials, spread, width, *scratch, *results)
+
+    share_out(task, leaves, 2 * n, job)
     return borders
 
 
-@fast_kernel
-def _spread(
-    u: Floats, order: Ints, starts: Ints, degrees: Ints, widen: float, spread: Floats, width: Floats
-) -> None:
-    """Each leaf's covariance and, in the last row, mean, from 64 points; its border's width."""
+@lean_kernel
+def _spread(u: Floats, order: Ints, starts: Ints, most: int, spread: Floats) -> None:
+    """Each leaf's mean, in the last row, and the lower half of its covariance, from some points."""
     d = u.shape[1]
     for k in range(len(spread)):
         points = starts[k + 1] - starts[k]
-        # A polynomial of higher degree holds for a shorter way beyond its cell.
-        width[k] = max(
-            widen * WIDTH * 2 / (max(degrees[k], 1) + 1), min(FEWEST / (points + 1), 1.5)
-        )
-        stride = 1 + points // 64
-        count = (points + stride - 1) // stride
-        for at in range(count):
+        stride = 1 + points // most
+        for at in range((points + stride - 1) // stride):  # Welford's update
+            i, share = order[starts[k] + at * stride], 1 / (at + 1)
             for a in range(d):
-                spread[k, d, a] += u[order[starts[k] + at * stride], a] / count
-        for at in range(count):
-            i = order[starts[k] + at * stride]
-            for a in range(d):
-                away = (u[i, a] - spread[k, d, a]) / count
-                for b in range(d):
-                    spread[k, a, b] += away * (u[i, b] - spread[k, d, b])
+                away = u[i, a] - spread[k, d, a]
+                spread[k, d, a] += share * away
+                for b in range(a + 1):
+                    spread[k, a, b] += share * (
+                        away * (u[i, b] - spread[k, d, b]) - spread[k, a, b]
+                    )
 
 
-@fast_kernel
-def _thickness(spread: Floats, k: int, normals: Floats, cut: int) -> float:
-    variance = 0.0
-    for a in range(normals.shape[1]):
-        for b in range(normals.shape[1]):
-            variance += normals[cut, a] * spread[k, a, b] * normals[cut, b]
-    return abs(variance) ** 0.5
+@inner_kernel
+def _thickness(spread: Floats, k: int, normals: Floats, cut: int, known: Floats) -> float:
+    """Leaf k's standard deviation across the cut. `known[k]` keeps the last cut and answer."""
+    if known[k, 0] != cut:
+        variance = 0.0
+        for a in range(normals.shape[1]):
+            row = -0.5 * spread[k, a, a] * normals[cut, a]
+            for b in range(a + 1):
+                row += spread[k, a, b] * normals[cut, b]
+            variance += 2 * row * normals[cut, a]
+        known[k, 0], known[k, 1] = cut, np.sqrt(abs(variance))
+    return known[k, 1]
 
 
-@fast_kernel
+@lean_kernel
 def _collect(
     begin: int,
     end: int,
     u: Floats,
     y: Floats,
     weights: Floats,
+    gains: Floats,
     order: Ints,
     starts: Ints,
     normals: Floats,
@@ -120,25 +121,24 @@ def _collect(
     steps: Ints,
     spread: Floats,
     width: Floats,
+    terms: Floats,
+    known: Floats,
     index: Ints,
     value: Floats,
     counts: Ints,
 ) -> None:
     d = u.shape[1]
-    terms = np.empty(len(steps))
-    terms[0] = 1.0
     for k in range(begin, end):
         row, node = starts[k], ~k
         while node != 0:
             cut = parent[node]
             side = 1 if children[cut, 1] == node else 0
             node = cut
-            own, middle = _thickness(spread, k, normals, cut), -offsets[cut]
+            own, middle = _thickness(spread, k, normals, cut, known), -offsets[cut]
             for j in range(d):
                 middle += normals[cut, j] * spread[k, d, j]
             if abs(middle) > (d + 2) * own:  # a convex cell does not reach that far
                 continue
-            last, theirs = -1, 0.0
             for at in range(starts[k], starts[k + 1]):
                 i = order[at]
                 height = height_of(u, i, normals, cut) - offsets[cut]
@@ -149,8 +149,7 @@ def _collect(
                     level = height_of(u, i, normals, other)
                     other = children[other, 1 if level > offsets[other] else 0]
                 other = ~other
-                if other != last:
-                    last, theirs = other, _thickness(spread, other, normals, cut)
+                theirs = _thickness(spread, other, normals, cut, known)
                 # The same reach from both sides, or the thicker leaf would bias the integral.
                 reach = min(width[k] * own, width[other] * theirs)
                 if abs(height) >= reach:
@@ -165,11 +164,12 @@ def _collect(
                     residual = y[i, o]
                     for t in range(n_terms[other]):
                         residual -= coefficients[other, o, t] * terms[t]
+                    residual *= gains[i, o] if len(gains) else 1.0
                     square += residual * residual
                 index[row, CUT], index[row, POINT], index[row, SIDE] = cut, i, side
                 index[row, OWN], index[row, OTHER] = k, other
                 value[row, WEIGHT] = weights[i] * (reach - abs(height)) / (reach * reach)
-                value[row, ERROR_THERE] = square**0.5
+                value[row, ERROR_THERE] = np.sqrt(square)
                 value[row, THICKNESS] = min(own, theirs)
                 row += 1
         counts[k] = row - starts[k]

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from pwsurrogate.base.arrays import Floats, Ints
-from pwsurrogate.base.jit import kernel
+from pwsurrogate.base.jit import lean_kernel
 from pwsurrogate.base.limits import MAX_DEGREE
 from pwsurrogate.core.basis import n_terms
 from pwsurrogate.core.tree import Tree
@@ -100,6 +100,7 @@ class Sketch:
     def hierarchy(self) -> "Hierarchy":
         cuts = len(self.offsets)
         parent, depth, first, size = np.zeros((4, 2 * cuts + 1), np.int64)
+        size += 1
         _lay_out(self.children, parent, depth, first, size)
         return Hierarchy(parent, depth, first, size)
 
@@ -204,16 +205,14 @@ def _renumber(links: Ints, root: int) -> tuple[list[int], list[int], Ints]:
     return cuts, leaves, children[: 2 * len(cuts)].reshape(-1, 2).copy()
 
 
-@kernel
+@lean_kernel
 def _lay_out(children: Ints, parent: Ints, depth: Ints, first: Ints, size: Ints) -> None:
+    """`size` must hold ones."""
     parent[0] = -1
-    for cut in range(len(children)):
-        for side in range(2):
-            parent[children[cut, side]] = cut
-            depth[children[cut, side]] = depth[cut] + 1
-    for leaf in range(len(children) + 1):
-        first[~leaf] = leaf
-        size[~leaf] = 1
     for cut in range(len(children) - 1, -1, -1):
-        first[cut] = first[children[cut, 0]]
         size[cut] = size[children[cut, 0]] + size[children[cut, 1]]
+    for cut in range(len(children)):
+        left, right = children[cut, 0], children[cut, 1]
+        parent[left] = parent[right] = cut
+        depth[left] = depth[right] = depth[cut] + 1
+        first[left], first[right] = first[cut], first[cut] + size[left]

@@ -18,16 +18,18 @@ from pwsurrogate.search.samples.model_pool import THOROUGH
 from pwsurrogate.search.samples.pool import Pool
 from pwsurrogate.search.state.batch import Batch, Groups, group
 from pwsurrogate.search.state.leaf_fits import fit_each_output
+from pwsurrogate.search.state.margins import SLACK
 from pwsurrogate.search.state.rules import Rules
 from pwsurrogate.search.state.sketch import Sketch, terms_by_degree
-from pwsurrogate.search.strategy.to_tolerance import Plateau
+from pwsurrogate.search.strategy.forecast import Plateau
 
 # A leaf's label is its stage. A STUCK one misses the aim and cannot be split; a few more hunts
 # then lower its error.
 NEW, REFIT, STUCK, HUNTED, DONE = range(-1, 4)
 MOST_TRIES, STUCK_TRIES = 40, 5  # hunts that a leaf may fail
 MOST_PASSES = 5
-SLACK = 1.02  # a hunt may find this much more than the aim
+SURPRISE = 1.15  # times the aim: a thorough hunt that finds so much has met a hidden feature
+ROOM = 0.95  # of its aim, which a leaf must meet at a new degree, or the hunt would undo the change
 
 
 class Finishing:
@@ -52,8 +54,8 @@ class Finishing:
     def run(self, plateau: Plateau) -> Iterator[Sketch]:
         """Yields fitted sketches.
 
-        Where a thorough hunt still finds something, the model has features that are easy to miss.
-        All leaves are then hunted again, until a whole pass finds nothing.
+        Where a thorough hunt still finds a large error, the model has features that are easy to
+        miss. All leaves are then hunted again, until a whole pass finds none.
         """
         for _ in range(MOST_PASSES):
             self.surprised = False
@@ -72,7 +74,7 @@ class Finishing:
             leaves = np.flatnonzero(self.sketch.labels < HUNTED)
             self._fit(leaves, batch, groups)
             yield self.sketch.copy()
-            flat = flat or plateau.reached(self.sketch, self.errors)
+            flat = flat or plateau.reached(self.sketch.n_leaves, self.errors.max())
             failing = leaves[(self.errors > self._aims())[leaves]]
             self.sketch.labels[failing] = STUCK
             failing = failing[splittable(self.sketch, groups, self.errors, self.rules)[failing]]
@@ -133,7 +135,7 @@ class Finishing:
         trial = self.sketch.copy()
         trial.set_degrees(leaves, trial.degrees[leaves] + step)
         errors = fit_each_output(trial, batch, groups, self.rules.final_power, self.job, leaves)
-        leaves = leaves[(errors <= 0.95 * self._aims())[leaves]]
+        leaves = leaves[(errors <= ROOM * self._aims())[leaves]]
         self.errors[leaves] = errors[leaves]
         self.sketch.set_degrees(leaves, trial.degrees[leaves])
         terms = self.sketch.coefficients.shape[2]
@@ -155,11 +157,10 @@ class Finishing:
     def _hunt_thoroughly(self) -> None:
         leaves = np.flatnonzero(self.sketch.labels == HUNTED)
         effort = THOROUGH * float(np.clip(64 / self.sketch.n_leaves, 1, 8))
-        failed = (
-            self.pool.hunt(self.sketch, leaves, effort, self.errors, self.job) > SLACK * self.aim
-        )
+        found = self.pool.hunt(self.sketch, leaves, effort, self.errors, self.job)
+        failed = found > SLACK * self.aim
         self.tries[leaves] += failed
-        self.surprised |= bool(failed.any())
+        self.surprised |= bool(found.max() > SURPRISE * self.aim)
         self.sketch.labels[leaves] = np.where(failed, REFIT, DONE)
 
     def _split(self, leaves: Ints, batch: Batch, groups: Groups) -> None:

@@ -12,11 +12,23 @@ from pwsurrogate.search.moves.isolate import isolating_cuts
 from pwsurrogate.search.moves.subtrees import polish
 from pwsurrogate.search.samples.pool import Pool
 from pwsurrogate.search.state.batch import Batch, Groups, group
-from pwsurrogate.search.state.leaf_fits import fit_leaves, schedule
+from pwsurrogate.search.state.leaf_fits import ROUGH_MINIMAX, fit_leaves, schedule
 from pwsurrogate.search.state.rules import Rules
 from pwsurrogate.search.state.sketch import Sketch
+from pwsurrogate.search.strategy.forecast import Plateau
 
-ROUGH_MINIMAX = 32
+# All of these tune the size and the time. What holds a leaf to its aim is in `finishing`.
+NEWS = 1.05, 0.7  # a hunt's find joins the samples above these shares of the error, and of the aim
+DISTRUST = 0.1  # the share of a hunt's excess over the refitted error that is expected to remain
+SMOOTHNESS = 3  # on a cell of useful size, no higher degree makes a network's error fall faster
+# A failing leaf that is split on its own ends as 0.8 + 1.3 n leaves, where n perfect pieces would
+# do: halving overshoots, and its neighbours' cuts no longer move to take a share.
+ALONE = 0.8, 1.3
+NEAR = 2.0, 0.3  # a tree may be finished once no error is this many aims, nor this share fails
+BOLDNESS = 0.7  # a round adds this share of the leaves that seem to lack, lest it add too many
+FEW, MOST_STALLS = 1 / 12, 4  # rounds with so few failing leaves, or with no new leaf, end growth
+WORTH_A_ROUND = 0.96  # of the best projected size: a tree that is larger already cannot beat it
+STUBBORN = 0.7  # of the worst error remains after two rounds, where a narrow feature is suspected
 
 
 @dataclass(frozen=True)
@@ -51,37 +63,27 @@ def survey(sketch: Sketch, pool: Pool, rules: Rules, aim: float, effort: float, 
     powers = schedule(min(rules.final_power, ROUGH_MINIMAX))
     errors = fit_leaves(sketch, batch, groups, powers, job).worst
     known = len(pool.peaks)
-    found = pool.hunt(sketch, leaves, effort, np.maximum(1.05 * errors, 0.7 * aim), job)
+    found = pool.hunt(sketch, leaves, effort, np.maximum(NEWS[0] * errors, NEWS[1] * aim), job)
     if len(pool.peaks) > known:
         batch = Batch.join([batch, pool.peaks.take(np.arange(known, len(pool.peaks)))])
         groups = group(sketch, batch.u, job)
         errors = fit_leaves(sketch, batch, groups, powers, job).worst
     # A refit lowers the peaks that were found, and raises others that were not.
-    return Survey(sketch, batch, groups, errors + 0.1 * np.clip(found - errors, 0, errors))
-
-
-class Plateau:
-    """Notices that more leaves no longer lower the largest error, as at a jump or in noise."""
-
-    def __init__(self) -> None:
-        self._error, self._leaves = np.inf, 0
-
-    def reached(self, sketch: Sketch, errors: Floats) -> bool:
-        if errors.max() < 0.9 * self._error:
-            self._error, self._leaves = errors.max(), sketch.n_leaves
-        return sketch.n_leaves > max(8 * self._leaves, 1000)
+    return Survey(sketch, batch, groups, errors + DISTRUST * np.clip(found - errors, 0, errors))
 
 
 def pieces(sketch: Sketch, ratios: Floats) -> Floats:
     """Into how many pieces each leaf must go to divide its error by `ratios`, if all is smooth."""
-    return np.minimum(ratios, 1e6) ** (sketch.dimension / (np.minimum(sketch.degrees, 3) + 1))
+    return np.minimum(ratios, 1e6) ** (
+        sketch.dimension / (np.minimum(sketch.degrees, SMOOTHNESS) + 1)
+    )
 
 
 def projected_size(state: Survey, aim: float) -> float:
     """The parameters after the leaves that miss the aim have been split on their own."""
     sketch, ratios = state.sketch, state.errors / aim
     sizes = sketch.terms * sketch.n_outputs + sketch.dimension + 1
-    return float(sizes @ np.where(ratios > 1, 0.8 + 1.3 * pieces(sketch, ratios), 1))
+    return float(sizes @ np.where(ratios > 1, ALONE[0] + ALONE[1] * pieces(sketch, ratios), 1))
 
 
 def level(state: Survey) -> Sketch:
@@ -116,24 +118,24 @@ def grow_to_aim(
             effort = pace.hunt
             continue
         yield state
-        near = ratios.max() < 2 and np.mean(ratios > 1) < 0.3
+        near = ratios.max() < NEAR[0] and np.mean(ratios > 1) < NEAR[1]
         if near and (size := projected_size(state, aim)) < least:
             best, least = state, size
         failing = np.flatnonzero(
             (ratios > 1) & splittable(sketch, state.groups, state.errors, rules)
         )
-        count = max(0.7 * lacking, 0.3 * len(failing), (ratios[failing] > 2).sum())
+        count = max(BOLDNESS * lacking, NEAR[1] * len(failing), (ratios[failing] > NEAR[0]).sum())
         count = int(
             np.ceil(min(count, pace.rate * sketch.n_leaves, rules.room(sketch), len(failing)))
         )
         # A few stubborn leaves, as around a point where kinks meet, are cheaper to finish alone.
-        stalls += len(failing) <= sketch.n_leaves // 12 and lacking > 0
+        stalls += len(failing) <= FEW * sketch.n_leaves and lacking > 0
         next_size = sketch.n_parameters * (1 + count / sketch.n_leaves)
         if (
             count <= 0
-            or next_size > 0.96 * least
-            or stalls > 4
-            or plateau.reached(sketch, state.errors)
+            or next_size > WORTH_A_ROUND * least
+            or stalls > MOST_STALLS
+            or plateau.reached(sketch.n_leaves, state.errors.max())
         ):
             break
         leaves = failing[np.argsort(-ratios[failing], kind="stable")[:count]]
@@ -143,7 +145,7 @@ def grow_to_aim(
         sketch = level(state)
         parts = split_parts(sketch, leaves, cuts, np.arange(count))
         worst.append(ratios.max())
-        if len(worst) > 2 and worst[-1] > max(0.7 * worst[-3], 2):  # splitting does not help
+        if len(worst) > 2 and worst[-1] > max(STUBBORN * worst[-3], NEAR[0]):
             parts |= isolating_cuts(
                 sketch, state.batch, state.groups, leaves, pool, aim, rules, job
             )

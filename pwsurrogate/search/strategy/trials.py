@@ -17,10 +17,12 @@ from pwsurrogate.search.moves.move_cuts import loss_of
 from pwsurrogate.search.samples.pool import Pool
 from pwsurrogate.search.state.rules import MOST_TERMS_TO_CUT, Rules
 from pwsurrogate.search.state.sketch import Sketch
+from pwsurrogate.search.strategy.forecast import slope_of
 from pwsurrogate.search.strategy.to_tolerance import Survey, grow_to_aim, pieces
 
 TRIAL_TERMS = 1800  # coefficients of one output in a trial's whole tree
 TRIAL_LEAVES = 96
+TYPICAL_AT_END = 0.75  # of the aim: the RMS of the leaves' largest errors, once all meet it
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,7 @@ def _to_size(trial: Trial) -> TrialResult:
 def _to_aim(trial: Trial) -> TrialResult:
     assert trial.aim
     rng, outcome = np.random.default_rng(trial.seed), TrialResult(trial.start, np.inf, np.inf)
-    path = []
+    path: list[tuple[float, float]] = []
     with suppress(OutOfTime):
         for state in grow_to_aim(
             trial.start, trial.pool, trial.aim, trial.rules, rng, trial.job, trial.quick
@@ -92,7 +94,7 @@ def _to_aim(trial: Trial) -> TrialResult:
     return outcome
 
 
-def _leaves_needed(state: Survey, ratios: np.ndarray, path: list[tuple[int, float]]) -> float:
+def _leaves_needed(state: Survey, ratios: np.ndarray, path: list[tuple[float, float]]) -> float:
     """Follow the fall of the typical error so far, until it is well within the aim."""
     sketch, (leaves, error) = state.sketch, path[-1]
     if ratios.max() <= 1:
@@ -100,7 +102,6 @@ def _leaves_needed(state: Survey, ratios: np.ndarray, path: list[tuple[int, floa
     if trial_size(sketch) == 1:
         return np.inf
     needed = float(pieces(sketch, ratios).sum())
-    if earlier := [step for step in path if step[0] <= leaves / 3]:
-        slope = np.log(max(earlier[-1][1] / error, 1)) / np.log(leaves / earlier[-1][0])
-        needed = leaves * max(error / 0.75, 1) ** (1 / max(slope, 1 / sketch.dimension))
+    if (slope := slope_of(path, -1.0)) >= 0:
+        needed = leaves * max(error / TYPICAL_AT_END, 1) ** (1 / max(slope, 1 / sketch.dimension))
     return max(needed, leaves + 0.7 * (ratios > 1).sum())
