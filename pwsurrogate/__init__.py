@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from pwsurrogate.domains.region import Region
     from pwsurrogate.embedding.link import Link, embed
     from pwsurrogate.estimator import PiecewiseRegressor as PiecewiseRegressor
+    from pwsurrogate.optimum.of_network import bounds, maximize, minimize
     from pwsurrogate.optimum.of_surrogate import Optimum
     from pwsurrogate.pipeline.compiler import compile, fit
     from pwsurrogate.sampling.designs import Grid, Sobol, Uniform
@@ -63,11 +64,14 @@ __all__ = [
     "ToleranceWarning",
     "Uniform",
     "Verdict",
+    "bounds",
     "certify",
     "compile",
     "embed",
     "fit",
     "load",
+    "maximize",
+    "minimize",
     "verify",
 ]
 

@@ -274,7 +274,7 @@ def fit(
     request = request.for_problem(chart.dimension, table.y.shape[1], len(u))
     with _job(request, chart, progress) as job:
         _compile_kernels(request, job)
-        fitted = fit_rows(u, table.y, request, job)
+        fitted = fit_rows(u, table.y, request, job, chart=chart, names=table.output_names)
     report = conclude(fitted, request, table.output_names, 0.0, True, job)
     return Surrogate(
         fitted.tree,
