@@ -16,10 +16,11 @@ from pwsurrogate.evaluation.outside import ON_A_WALL, check_outside, inside_boun
 from pwsurrogate.export import numpy_template as text
 from pwsurrogate.export.source_text import describe, wrap
 
-BLOCK_VALUES = 2**18  # in a block's largest array, which should stay in the cache
-BLOCKS = 64, 8192  # the fewest and the most points in a block
+BLOCK = 8192  # points: enough to pay for the calls in each level of the descent
+PART_VALUES = 2**17  # monomials at a time, which should stay in the cache ...
+LEAST_PART = 256  # ... unless that leaves fewer points than this
 LEAF_VALUES = 4000  # coefficients that are gathered in the time that one leaf's product starts in
-SORT_VALUES = 20  # ... and in the time that one point is sorted in
+SORT_VALUES = 30  # ... and in the time that one point is sorted in
 BODIES = "keys", "to_unit", "values", "slopes", "chain_rule", "polynomials", "well_inside"
 INDENTS = {"accept": 12, "value_at": 4} | dict.fromkeys(BODIES, 4)
 
@@ -32,8 +33,8 @@ def write_numpy(s: Piecewise, path: PathLike, *, outside: str = "raise") -> None
         **(text.UNNAMED if s.domain.names is None else text.NAMED),
         **(text.SMOOTH if s.smooth else text.PLAIN),
         **_admission(s.chart, outside),
+        "polynomials": _product(s.tree),
     }
-    parts["polynomials"], block = _product_and_block(s.tree)
     parts = {k: textwrap.indent(part, " " * INDENTS.get(k, 0)) for k, part in parts.items()}
     tables = [*_domain_tables(s.chart, outside), *_tree_tables(s.tree)]
     program = Template(text.PROGRAM).substitute(
@@ -44,7 +45,8 @@ def write_numpy(s: Piecewise, path: PathLike, *, outside: str = "raise") -> None
         input_names=repr(list(s.domain.labels)),
         output_names=repr([str(name) for name in s.output_names]),
         one_point=[(s.n_inputs,), (1, s.n_inputs), *[()] * (s.n_inputs == 1)],
-        block=block,
+        block=BLOCK,
+        part=min(max(PART_VALUES // s.tree.coefficients.shape[2], LEAST_PART), BLOCK),
         root=s.tree.root,
         tables="\n\n".join(f"# {note}\n{name} = {_literal(array)}" for name, note, array in tables),
     )
@@ -79,15 +81,14 @@ def _admission(chart: Chart, outside: str) -> dict[str, str]:
     }
 
 
-def _product_and_block(tree: Tree) -> tuple[str, int]:
-    """The quickest way to the polynomials' values, and the points in a block for it."""
+def _product(tree: Tree) -> str:
+    """The quickest way to the polynomials' values."""
     leaves, outputs, terms = tree.coefficients.shape
-    block = int(np.clip(BLOCK_VALUES // (terms + outputs), *BLOCKS))
     if leaves == 1:
-        return text.OF_THE_ONLY_LEAF, block
-    if leaves * LEAF_VALUES / block + SORT_VALUES < outputs * terms and leaves < 2**15:
-        return text.LEAF_BY_LEAF, block
-    return text.POINT_BY_POINT, int(np.clip(BLOCK_VALUES // (terms * outputs), *BLOCKS))
+        return text.OF_THE_ONLY_LEAF
+    if leaves * LEAF_VALUES / BLOCK + SORT_VALUES < outputs * terms and leaves < 2**15:
+        return text.LEAF_BY_LEAF
+    return text.POINT_BY_POINT
 
 
 def _domain_tables(chart: Chart, outside: str) -> list[Table]:

@@ -29,9 +29,9 @@ def jacobian(x):
 
 
 def as_array(x):
-    if type(x) is not np.ndarray:
-        x = np.ma.filled(x.astype(float), np.nan) if hasattr(x, "filled") else by_name(x)
-    return np.asarray(x, dtype=np.float64)
+    if isinstance(x, np.ma.MaskedArray):
+        return x.astype(np.float64).filled(np.nan)
+    return np.asarray(x if type(x) is np.ndarray else by_name(x), dtype=np.float64)
 
 
 def by_name(x):
@@ -93,8 +93,8 @@ $descent
 
 def monomials(leaf, u, along):
     """(terms, n) in each point's own leaf's frame, or their derivatives along one axis of u."""
-    radii = RADII.take(leaf, axis=0).T
-    z = np.divide(u - CENTRES.take(leaf, axis=0).T, radii, order="C")
+    centres, radii = FRAMES_BY_AXIS.take(leaf, axis=2)
+    z = (u - centres) / radii
     terms = np.empty((len(EXPONENTS), len(leaf)))
     terms[0], count = 1, 1
     for j, start, stop in RUNS:
@@ -107,7 +107,9 @@ def monomials(leaf, u, along):
 
 def polynomials(leaf, u, along=None):
     """(n, outputs) the given leaves' values, or their derivatives along one axis of u."""
+    y = np.empty((len(leaf), len(OUTPUTS)))
 $polynomials
+    return y
 
 
 # For one point, Python's own numbers are quicker than arrays.
@@ -136,12 +138,15 @@ def polynomial_at(leaf, u):
 INPUTS = $input_names
 OUTPUTS = $output_names
 ONE_POINT = $one_point  # its shapes
-BLOCK = $block  # points at a time
+BLOCK, PART = $block, $part  # points at a time: in all, and in `monomials`
 ROOT = $root  # a node k >= 0 is cut k, and a node k < 0 is leaf ~k
 
 $tables
 
-# Some of the tables again, as lists.
+# Some of the tables again: in the order in which a block reads them, and as lists.
+NORMALS_BY_AXIS = NORMALS.T.copy()
+FRAMES_BY_AXIS = np.array([CENTRES.T, RADII.T], order="C")
+COEFFICIENTS_BY_TERM = COEFFICIENTS.transpose(1, 2, 0).copy()
 BOUNDS = DOMAIN.T.tolist()
 SCALES = list(zip(FREE.tolist(), MIDDLE.tolist(), HALF_WIDTH.tolist()))
 CUTS = list(zip($cuts))
@@ -248,7 +253,7 @@ def find_leaf(u):
             if not len(walking):
                 return leaf
             point, node, u = point.take(walking), node.take(walking), u.take(walking, axis=1)
-        height = np.einsum("jn,jn->n", NORMALS.T.take(node, axis=1), u)
+        height = np.einsum("jn,jn->n", NORMALS_BY_AXIS.take(node, axis=1), u)
         node = CHILDREN.take(2 * node + (height > OFFSETS.take(node)))''',
     "value_at": """\
 node = ROOT
@@ -292,7 +297,7 @@ def find_shares(u, with_gradient):
             if not len(walking):
                 return [np.concatenate(parts, axis=-1) for parts in zip(*found)]
             point, node, share = (row.take(walking, axis=-1) for row in (point, node, share))
-        height = np.einsum("jn,jn->n", NORMALS.T.take(node, axis=1), u.take(point, axis=1))
+        height = np.einsum("jn,jn->n", NORMALS_BY_AXIS.take(node, axis=1), u.take(point, axis=1))
         t = (height - OFFSETS.take(node)) / WIDTHS.take(node)
         both = np.flatnonzero(np.abs(t) < 1)
         cut, within = node.take(both), t.take(both)
@@ -324,15 +329,22 @@ return y""",
 }
 
 # Three ways to multiply the monomials by their coefficients, each the quickest for some trees.
-OF_THE_ONLY_LEAF = "return monomials(leaf, u, along).T @ COEFFICIENTS[0].T"
+OF_THE_ONLY_LEAF = """\
+for first in range(0, len(leaf), PART):
+    part = slice(first, first + PART)
+    y[part] = monomials(leaf[part], u[:, part], along).T @ COEFFICIENTS[0].T"""
 LEAF_BY_LEAF = """\
 order = np.argsort(leaf.astype(np.int16), kind="stable")
-terms = monomials(leaf.take(order), u.take(order, axis=1), along).T
-y, start = np.empty((len(leaf), len(OUTPUTS))), 0
-for coefficients, stop in zip(COEFFICIENTS, np.bincount(leaf).cumsum().tolist()):
-    y[order[start:stop]] = terms[start:stop] @ coefficients.T
-    start = stop
-return y"""
+for first in range(0, len(leaf), PART):
+    part = order[first : first + PART]
+    terms, start = monomials(leaf.take(part), u.take(part, axis=1), along).T, 0
+    for coefficients, count in zip(COEFFICIENTS, np.bincount(leaf.take(part)).tolist()):
+        if count:
+            y[part[start : start + count]] = terms[start : start + count] @ coefficients.T
+            start += count"""
 POINT_BY_POINT = """\
-terms = np.ascontiguousarray(monomials(leaf, u, along).T)
-return np.einsum("not,nt->no", COEFFICIENTS.take(leaf, axis=0), terms)"""
+for first in range(0, len(leaf), PART):
+    part = slice(first, first + PART)
+    terms = monomials(leaf[part], u[:, part], along)
+    for output, table in enumerate(COEFFICIENTS_BY_TERM):
+        y[part, output] = np.einsum("tn,tn->n", table.take(leaf[part], axis=1), terms)"""

@@ -17,6 +17,7 @@ from pwsurrogate.core.tree import Tree
 
 FEW_POINTS = 32  # up to this batch, few operators are quicker than few multiply-adds
 MAX_EXITS, MAX_STEPS = 64, 16  # of a subtree; their product bounds the memory for each point
+ONE_STAGE = 128  # leaves up to which one wide stage is quicker than two
 ALWAYS, NEVER = 0, 1  # the half-spaces that pad a short path, and a subtree with few exits
 
 Path = tuple[int, ...]  # rows of `half_spaces`
@@ -65,8 +66,9 @@ def split_into_stages(tree: Tree) -> tuple[list[Stage], Ints]:
     for cut in reversed(range(tree.n_cuts)):
         sizes[cut] = sum(1 if child < 0 else sizes[child] for child in children[cut])
     stages, roots = [], [tree.root]
+    most = ONE_STAGE if tree.n_leaves <= ONE_STAGE else MAX_EXITS
     while max(roots) >= 0:
-        subtrees = [_exits(root, children, sizes) for root in roots]
+        subtrees = [_exits(root, children, sizes, most) for root in roots]
         counts = [len(exits) for exits in subtrees]
         steps = max(len(path) for exits in subtrees for _, path in exits)
         sides = np.full((len(roots), steps, max(counts)), NEVER)
@@ -94,10 +96,12 @@ def monomial_factors(dimension: int, degree: int) -> Ints:
     return np.array([np.repeat(np.arange(dimension + 1), row) for row in powers]).T
 
 
-def _exits(root: int, children: list[list[int]], sizes: list[int]) -> list[tuple[int, Path]]:
-    """Open the exit with the most leaves behind it, until the subtree is full."""
+def _exits(
+    root: int, children: list[list[int]], sizes: list[int], most: int
+) -> list[tuple[int, Path]]:
+    """Open the exit with the most leaves behind it, until there are `most`."""
     exits: list[tuple[int, Path]] = [(root, ())]
-    while len(exits) < MAX_EXITS:
+    while len(exits) < most:
         behind = [sizes[n] if n >= 0 and len(path) < MAX_STEPS else 0 for n, path in exits]
         if not max(behind):
             break

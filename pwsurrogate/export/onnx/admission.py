@@ -25,7 +25,7 @@ class Gate:
         if not len(rules.limits):
             return accepted
         limits = self.vector(rules.limits + self._slack * rules.sizes)
-        excess = self._largest(graph.op("Sub", self.product(rules.conditions, x), limits))
+        excess = self._largest(graph.op("Sub", self.times(rules.conditions, x), limits))
         return graph.op("And", accepted, graph.op("LessOrEqual", excess, graph.real(0)))
 
     def or_nan(self, accepted: str, value: str | Reals) -> str:
@@ -49,19 +49,19 @@ class Gate:
             return u
         graph = self._graph
         away = graph.op("Sub", u, self.vector(inner))
-        reach = graph.op("Max", self._largest(self.product(gauge, away)), graph.real(1))
+        reach = graph.op("Max", self._largest(self.times(gauge, away)), graph.real(1))
         return graph.op("Add", graph.op("Div", away, reach), self.vector(inner))
 
     def vector(self, values: Floats) -> Reals:
         """A constant with one entry for each coordinate."""
         return self._graph.real(np.expand_dims(values, 1 - self._axis))
 
-    def product(self, matrix: Floats, x: str) -> str:
-        """The matrix times each point."""
+    def times(self, matrix: Floats, x: str) -> str:
+        """The matrix times each point. Older onnxruntimes fail on a float64 `MatMul` here."""
         graph = self._graph
         if self._axis:
-            return graph.op("MatMul", x, graph.real(matrix.T))
-        return graph.op("MatMul", graph.real(matrix), x)
+            return graph.op("Gemm", x, graph.real(matrix.T))
+        return graph.op("Gemm", graph.real(matrix), x)
 
     def _largest(self, values: str) -> str:
         return self._graph.op("ReduceMax", values, axes=[self._axis])

@@ -69,6 +69,12 @@ class Builder:
         """Join the values by an operator that takes two."""
         return reduce(lambda a, b: self.op(kind, a, b), values)
 
+    def product(self, value: str, length: int, axis: int) -> str:
+        """Along an axis, which is kept. Older onnxruntimes have no `ReduceProd` for float64."""
+        if self.arithmetic == "float64":
+            return self.fold("Mul", self.split(value, length, axis))
+        return self.op("ReduceProd", value, axes=[axis])
+
     def smoothstep(self, t: str) -> str:
         """As `core.blend.smoothstep`."""
         t = self.op("Clip", t, self.real(-1), self.real(1))

@@ -74,7 +74,7 @@ def _blend(graph: Builder, tree: Tree, stages: list[Stage], leaves: Ints, v: str
         reached = graph.op("Gather", v, point)
     other_sides = leaf_sides(tree)[leaves] ^ 1  # their rows are the negatives
     steps = graph.smoothstep(_heights(graph, tree, other_sides, node, reached))
-    share = graph.op("ReduceProd", steps, axes=[2])
+    share = graph.product(steps, tree.depth, axis=2)
     parts = graph.op("Mul", _polynomials(graph, tree, leaves, node, reached), share)
     zeros = graph.op("MatMul", v, graph.real(np.zeros((tree.dimension + 1, tree.n_outputs))))
     rows = graph.op("Expand", graph.reshape(point, -1, 1), np.array([1, tree.n_outputs]))
@@ -86,10 +86,12 @@ def _polynomials(graph: Builder, tree: Tree, leaves: Ints, node: str | None, v: 
     """(n, 1, outputs) values of the leaves `leaves[node]`; `node` is None where there is one."""
 
     def own(table: Floats) -> object:
-        table = graph.real(table[leaves])  # type: ignore[assignment]
-        return table[0] if node is None else graph.op("Gather", table, node)
+        rows = graph.real(table[leaves])
+        return rows[0] if node is None else graph.op("Gather", rows, node)
 
     w = graph.op("Sub", v, own(np.pad(tree.centres, [(0, 0), (0, 1)])))
-    factors = graph.op("Gather", w, monomial_factors(tree.dimension, tree.degree), axis=1)
-    monomials = graph.op("ReduceProd", factors, axes=[1])
+    entries = monomial_factors(tree.dimension, tree.degree)
+    picks = graph.real(np.eye(tree.dimension + 1)[:, entries.ravel()])  # quicker than a Gather
+    factors = graph.reshape(graph.op("MatMul", w, picks), -1, *entries.shape)
+    monomials = graph.product(factors, len(entries), axis=1)
     return graph.op("MatMul", monomials, own(centred_coefficients(tree)))
