@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import pwsurrogate as pws
-from tests.export.runners import STRICT, build_c, call_c
+from tests.export.c_runner import STRICT, build_c, call_c
 from tests.factories import random_points, random_surrogate
 
 MAIN = """

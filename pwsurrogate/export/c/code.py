@@ -1,27 +1,33 @@
 """A surrogate as one C99 file: constant tables, no allocation, no state and no library calls."""
 
-from string import Template
-from typing import Any
+from contextlib import ExitStack
+from functools import cached_property
+from numbers import Integral
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from pwsurrogate.base.files import PathLike, write_bytes
-from pwsurrogate.core.basis import exponents
-from pwsurrogate.core.horner import Scheme, horner, horner_scheme
+from pwsurrogate.base.errors import InputError
+from pwsurrogate.base.files import PathLike, replacing
+from pwsurrogate.base.limits import check_limit
 from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.evaluation.outside import check_outside
-from pwsurrogate.evaluation.routing import Routing
-from pwsurrogate.export.c import template as c_template
+from pwsurrogate.export.c import template
+from pwsurrogate.export.c.chain_rule import ChainRule
+from pwsurrogate.export.c.entrance import Entrance
 from pwsurrogate.export.c.names import check_function_name, quoted
+from pwsurrogate.export.c.plan import Plan, statements
+from pwsurrogate.export.c.polynomials import Polynomials
+from pwsurrogate.export.c.walk import Walk
+from pwsurrogate.export.c.worst_case import most_visits
 from pwsurrogate.export.precision import choose_precision, float_dtype
-from pwsurrogate.export.source_text import describe, wrap
-from pwsurrogate.export.tables import Reals, Tables, make_tables, routing_for, smallest_index
+from pwsurrogate.export.source_text import describe
 
-MAX_TILES = 2**14
-STACK_BYTES = 10_000  # the most that the batch form may use
-MAX_PADDING = 1.25  # of a polynomial's coefficients, for the sake of splitting it in halves
-C_TYPES = {"float64": "double", "float32": "float"}
+BLOCK_BYTES = 9_000  # the stack that the batch form may spend on a block of points
+FRAME_BYTES = 384  # an allowance for the return addresses and saved registers of nested calls
+MAX_STACK_BYTES = 2**22  # half of what a desktop's main thread commonly has
+SUFFIXES = ("", "_jacobian", "_hessian")
 
 
 def write_c(
@@ -35,180 +41,145 @@ def write_c(
     dtype: DTypeLike = "float64",
     outside: str = "nan",
 ) -> None:
-    check_function_name(name)
+    check_c_options(name=name, derivatives=derivatives)
     check_outside(outside)
     dtype = float_dtype(dtype, ".c")
+    if header and Path(path).suffix.lower() == ".h":
+        raise InputError(f"the header would replace {path}; give the source file the suffix .c")
     precision = choose_precision(s, dtype, dtype)
     precision.warn()
-    routing = routing_for(s, outside, MAX_TILES)
-    tables = make_tables(s, routing, outside, precision.arithmetic, dtype)
-    io, real, dimension = C_TYPES[dtype], C_TYPES[precision.arithmetic], s.tree.dimension
-
-    halves = _halves(s, tables.coefficients)
-    scheme, coefficients = halves or (horner_scheme(dimension, s.degree), tables.coefficients)
-    form = c_template.BY_HALVES if halves else c_template.BY_OUTPUT
-    status = c_template.WITH_STATUS if outside == "raise" else c_template.WITHOUT_STATUS
-    products = " + ".join(f"plane[{j}] * {_u(j)}" for j in range(dimension)) or "u[0 * gap]"
-    point_bytes = (dimension + 2) * tables.planes.itemsize + 6
-    program = Template(Template(c_template.PROGRAM).safe_substitute(form, **status)).substitute(
-        comment=_comment(s, outside, widened=io != real),
-        name=name,
-        io=io,
-        real=real,
-        inputs=s.n_inputs,
-        outputs=s.n_outputs,
-        leaves=s.n_leaves,
-        dimension=dimension,
-        width=max(dimension, 1),
-        last=dimension - 1,
-        block=int(np.clip(STACK_BYTES // point_bytes // 16 * 16, 16, 256)),
-        sums=coefficients.shape[2],
-        tables=_tables(name, real, tables, routing, coefficients),
-        to_unit=_statements(_to_unit(s, tables)),
-        well_inside=_statements(_well_inside(s, tables)),
-        admit=_statements(_admit(s, tables, outside)),
-        tile=_statements(_tile(tables, routing)),
-        height=_statements([f"const {real} height = {products};"]),
-        offsets=_statements(_offsets(real, dimension, scheme)),
-        horner=_horner(scheme, coefficients.shape[2], "" if halves or io == real else f"({io})"),
-    )
-    write_bytes(path, program.encode())
+    plan = Plan(s, name, outside, dtype, precision.arithmetic, int(derivatives), bool(compact))
+    source = _Source(plan)
+    files = {Path(path): source.program()}
+    if header:
+        files[Path(path).with_suffix(".h")] = source.header()
+    with ExitStack() as stack:  # neither file is replaced before both are written
+        for target, text in files.items():
+            stack.enter_context(replacing(target)).write_bytes(text.encode())
 
 
-def _comment(s: Piecewise, outside: str, widened: bool) -> str:
-    lines = describe(s, outside, "gets NaN, and a status that is not 0")
-    if widened:
-        lines.append("The arithmetic is in double, since float is too coarse for this surrogate.")
-    lines.append("")
-    for i, (label, (low, high)) in enumerate(zip(s.domain.labels, s.domain, strict=True)):
-        lines.append(f"x[{i}]: {quoted(label)}, from {low} to {high}")
-    lines += [f"y[{o}]: {quoted(str(label))}" for o, label in enumerate(s.output_names)]
-    return "\n".join(f" * {line}".rstrip() for line in lines)
-
-
-def _u(j: int) -> str:
-    return f"u[{j} * gap]"
-
-
-def _within(i: int, bounds: Reals) -> str:
-    return f"x[{i}] >= {_number(bounds[0])} && x[{i}] <= {_number(bounds[1])}"
-
-
-def _to_unit(s: Piecewise, tables: Tables) -> list[str]:
-    """A product, where `s(x)` divides: it is much quicker, and differs in the last bit alone."""
-    lines = []
-    for j, i in enumerate(s.domain.free):
-        with np.errstate(over="ignore"):
-            scale = 1 / tables.radius[j]
-        scaled = f"* {_number(scale)}" if np.isfinite(scale) else f"/ {_number(tables.radius[j])}"
-        lines.append(f"{_u(j)} = (x[{i}] - {_number(tables.centre[j])}) {scaled};")
-    return lines or ["(void)x;", f"{_u(0)} = 0;"]
-
-
-def _well_inside(s: Piecewise, tables: Tables) -> list[str]:
-    fixed = np.setdiff1d(np.arange(s.n_inputs), s.domain.free)
-    limits = 0.9999 * np.square(tables.unit).min(axis=0)
-    tests = [f"{_u(j)} * {_u(j)} < {_number(limit)}" for j, limit in enumerate(limits)]
-    tests += [_within(i, tables.accepted[:, i]) for i in fixed]
-    unused = ["(void)x;"] * (not len(fixed)) + ["(void)u;", "(void)gap;"] * (not len(limits))
-    return [*unused, f"return {' && '.join(tests)};"]
-
-
-def _admit(s: Piecewise, tables: Tables, outside: str) -> list[str]:
-    lines = []
-    for j, i in enumerate(s.domain.free):
-        low, high = map(_number, tables.unit[:, j])
-        clamp = f"{_u(j)} = {_u(j)} > {low} ? ({_u(j)} < {high} ? {_u(j)} : {high}) : {low};"
-        inside = f"if ({_within(i, tables.inside[:, j])}) " if outside == "extrapolate" else ""
-        lines.append(inside + clamp)
-    tests = " && ".join(_within(i, tables.accepted[:, i]) for i in range(s.n_inputs))
-    return [*(lines or ["(void)u;", "(void)gap;"]), f"return {tests};"]
-
-
-def _tile(tables: Tables, routing: Routing) -> list[str]:
-    if routing.side == 1:
-        return ["(void)u;", "(void)gap;", "return 0;"]
-    scale = _number(tables.planes.dtype.type(routing.tile_scale))
-    first, *rest = (f"(int32_t)(({_u(j)} + 1) * {scale})" for j in range(len(tables.centre)))
-    steps = [f"tile = tile * {routing.side} + {along};" for along in rest]
-    return [f"int32_t tile = {first};", *steps, "return tile;"]
-
-
-def _halves(s: Piecewise, coefficients: Reals) -> tuple[Scheme, Reals] | None:
-    """One output as even + w·odd in the last coordinate w, whose square becomes a new one.
-
-    The two parts have the same shape, so a compiler loads and computes them as one vector.
-    """
-    last, scheme = s.tree.dimension - 1, horner_scheme(s.tree.dimension, s.degree)
-    if s.n_outputs > 1 or last < 0 or s.degree < 3:
-        return None
-    even = np.flatnonzero(exponents(last + 1, s.degree)[:, last] % 2 == 0).tolist()
-    if 2 * len(even) > MAX_PADDING * len(scheme):
-        return None
-    place = {term: k for k, term in enumerate(even)}
-    times_last = {term: later for term, row in enumerate(scheme) for later, j in row if j == last}
-    paired = tuple(
-        tuple(
-            (place[later], j) if j < last else (place[times_last[later]], last + 1)
-            for later, j in scheme[term]
-            if j < last or later in times_last
+def check_c_options(*, name: object = "predict", derivatives: object = 0) -> None:
+    check_function_name(name)
+    if not isinstance(derivatives, Integral) or derivatives not in (0, 1, 2):
+        raise InputError(
+            "derivatives must be 0, 1 for the Jacobian, or 2 for the Hessian too, "
+            f"not {derivatives!r}"
         )
-        for term in even
-    )
-    padded = np.hstack([coefficients[:, :, 0], np.zeros_like(coefficients[:, 0])])
-    return paired, padded[:, [(term, times_last.get(term, -1)) for term in even]]
 
 
-def _offsets(real: str, dimension: int, scheme: Scheme) -> list[str]:
-    used = {j for row in scheme for _, j in row}
-    lines = [f"{_u(j)} -= centre[{j}];" for j in range(dimension)] or ["(void)u;", "(void)gap;"]
-    lines += [f"const {real} w{j} = {_u(j)};" for j in sorted(used - {dimension})]
-    square = f"const {real} w{dimension} = {_u(dimension - 1)} * {_u(dimension - 1)};"
-    return lines + [square] * (dimension in used)
+class _Source:
+    """The parts of one file, put together."""
 
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._orders = plan, range(plan.derivatives + 1)
+        self._entrance, self._walk = Entrance(plan), Walk(plan)
+        self._chain_rule, polynomials = ChainRule(plan, self._entrance), Polynomials(plan)
+        self._status = template.WITH_STATUS if plan.outside == "raise" else template.WITHOUT_STATUS
+        stack = self._stack_bytes(plan.derivatives)
+        check_limit(stack, MAX_STACK_BYTES, "bytes of stack", "export fewer derivatives or outputs")
+        parts = self._entrance, self._chain_rule, self._walk, polynomials
+        self._tables = [table for part in parts for table in part.tables]
+        self._leaves = [polynomials.function(order) for order in self._orders]
 
-def _horner(scheme: Scheme, sums: int, cast: str) -> str:
-    total = horner(
-        scheme,
-        lambda term: f"c[{term * sums}]",
-        lambda a, j, b: f"{b} + w{j} * ({a})" if "+" in a else f"{b} + w{j} * {a}",
-    )
-    return wrap(f"sums[k] = {f'{cast}({total})' if cast else total};", " " * 8, " " * 12)
+    def program(self) -> str:
+        plan = self._plan
+        blocks = [table.text(plan.name) for table in self._tables]
+        blocks += [*self._entrance.functions(), self._walk.way(), plan.fill(template.STORE)]
+        for order in self._orders:
+            blocks += [self._leaves[order][0], self._walk.function(order)]
+            if order:
+                blocks += [self._chain_rule.function(order), self._derivatives(order)]
+            else:
+                blocks += [plan.fill(template.VALUE, **self._status), self._batch()]
+        return plan.fill(template.PROGRAM, definitions="\n\n".join(blocks), **self._opening)
 
+    def header(self) -> str:
+        return self._plan.fill(template.HEADER, **self._opening)
 
-def _tables(name: str, real: str, tables: Tables, routing: Routing, coefficients: Reals) -> str:
-    index = f"{smallest_index(len(routing.planes)).name}_t"
-    # C has no empty arrays, so a tree with no cut keeps one row that is never read.
-    cuts = slice(min(routing.n_leaves, len(routing.planes) - 1), None)
-    leaves = np.hstack([tables.centres, coefficients.reshape(routing.n_leaves, -1)])
-    arrays: list[tuple[str, str, Any, str]] = [
-        (index, "starts", routing.starts, "For each tile of a grid over the domain, a node."),
-        (real, "planes", tables.planes[cuts], "Normal and offset of the nodes after the leaves."),
-        (index, "children", routing.children[cuts], "Where normal . u <= offset, and elsewhere."),
-        (real, "leaves", leaves, "A centre, then for each term its coefficient in each sum."),
-    ]
-    blocks = []
-    for kind, label, array, note in arrays:
-        rows = [", ".join(map(_number, row)) for row in np.atleast_2d(array)]
-        if array.ndim == 1:
-            body = wrap(rows[0], "    ", "    ")
-        elif label == "children":
-            body = wrap(" ".join(f"{{{row.replace(' ', '')}}}," for row in rows), "    ", "    ")
-        else:
-            body = "\n".join(wrap(f"{{{row}}},", "    ", "     ") for row in rows)
-        shape = "".join(f"[{length}]" for length in array.shape)
-        blocks.append(f"/* {note} */\nstatic const {kind} {name}_{label}{shape} = {{\n{body}\n}};")
-    return "\n\n".join(blocks)
+    @cached_property
+    def _opening(self) -> dict[str, str]:
+        plan = self._plan
+        more = plan.fill("".join(template.MORE_DECLARATIONS[: plan.derivatives]), **self._status)
+        lines = [*self._description(), "", *self._costs()]
+        return {
+            "comment": "\n".join(f" * {line}".rstrip() for line in lines),
+            "declarations": plan.fill(template.DECLARATIONS, more=more, **self._status),
+        }
 
+    def _description(self) -> list[str]:
+        plan, s = self._plan, self._plan.s
+        lines = describe(s, plan.outside, "gets NaN, and a status that is not 0")
+        if plan.arithmetic != plan.dtype:
+            lines.append(
+                "The arithmetic is in double, since float is too coarse for this surrogate."
+            )
+        lines.append("")
+        for i, (label, (low, high)) in enumerate(zip(s.domain.labels, s.domain, strict=True)):
+            lines.append(f"x[{i}]: {quoted(label)}, from {low} to {high}")
+        conditions = range(len(s.chart.b) + len(s.chart.b_eq))
+        lines += [f"Condition: {quoted(s.chart.describe(k))}" for k in conditions]
+        return lines + [f"y[{o}]: {quoted(str(label))}" for o, label in enumerate(s.output_names)]
 
-def _statements(lines: list[str]) -> str:
-    return "\n".join(wrap(line, " " * 4, " " * 12) for line in lines)
+    def _costs(self) -> list[str]:
+        plan, walk = self._plan, self._walk
+        cuts, leaves = plan.routing.levels, 1
+        if walk.blends:
+            most, leaves = most_visits(plan.s.tree)
+            cuts = min(most, leaves * cuts)
+        lines = [
+            f"Tables: {sum(table.stored.nbytes for table in self._tables):,} bytes, all constant.",
+            f"Worst case for a point of the domain: {cuts:,} cut{'s' * (cuts != 1)} and "
+            f"{leaves:,} {'leaf' if leaves == 1 else 'leaves'}.",
+        ]
+        for order in self._orders:
+            count = self._entrance.multiply_adds + walk.multiply_adds(order, cuts, leaves)
+            count += leaves * self._leaves[order][1]
+            count += self._chain_rule.multiply_adds(order) if order else 0
+            lines.append(
+                f"{plan.name}{SUFFIXES[order]}: at most {count:,} multiply-adds, "
+                f"and about {self._stack_bytes(order):,} bytes of stack."
+            )
+        stack = self._stack_bytes(0) + self._block * self._point_bytes
+        return [*lines, f"{plan.name}_batch: about {stack:,} bytes of stack."]
 
+    def _stack_bytes(self, order: int) -> int:
+        """The arrays, the partial sums of Horner's scheme, and an allowance for the rest."""
+        plan, s = self._plan, self._plan.s
+        reals = 3 * len(s.domain.free) + plan.parts(order) * (plan.lanes + s.degree + 1)
+        arrays = self._walk.stack_bytes(order) + (self._chain_rule.stack_bytes() if order else 0)
+        return reals * np.dtype(plan.arithmetic).itemsize + arrays + FRAME_BYTES
 
-def _number(value: Any) -> str:
-    """The shortest literal that gives this very number back."""
-    if value.dtype.kind != "f":
-        return str(value)
-    if not np.isfinite(value):
-        return "NAN" if np.isnan(value) else "INFINITY" if value > 0 else "-INFINITY"
-    return repr(float(value)) if value.dtype == np.float64 else f"{value!s}f"
+    @property
+    def _point_bytes(self) -> int:
+        """In a block: the coordinates, a node, and two places in lists."""
+        return len(self._plan.s.domain.free) * np.dtype(self._plan.arithmetic).itemsize + 6
+
+    @property
+    def _block(self) -> int:
+        """Points that the batch form takes together; 0 where it takes them one by one."""
+        if self._plan.compact or self._walk.blends:
+            return 0
+        return int(np.clip(BLOCK_BYTES // self._point_bytes // 16 * 16, 16, 256))
+
+    def _batch(self) -> str:
+        plan, status = self._plan, self._status
+        blocks = plan.fill(template.BLOCKS, block=self._block, **status) if self._block else ""
+        return plan.fill(template.BATCH, blocks=blocks, **status)
+
+    def _derivatives(self, order: int) -> str:
+        plan, s = self._plan, self._plan.s
+        arrays = "yJH"[: order + 1]
+        blank = [
+            f"{plan.name}_fill({array}, {s.n_outputs * s.n_inputs**k}, blank);"
+            for k, array in enumerate(arrays)
+        ]
+        return plan.fill(
+            template.DERIVATIVES,
+            order=order,
+            parts=plan.parts(order),
+            suffix=SUFFIXES[order][1:],
+            targets=", ".join(plan.fill(f"$io *{array}") for array in arrays[1:]),
+            arrays=", ".join(arrays[1:]),
+            blank=statements(blank),
+            **self._status,
+        )

@@ -1,0 +1,125 @@
+"""What all parts of one C file agree on, and how they write numbers and statements."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import comb
+from string import Template
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pwsurrogate.core.piecewise import Piecewise
+from pwsurrogate.evaluation.routing import Routing, grid_routing, plain_routing
+from pwsurrogate.export.source_text import wrap
+
+C_TYPES = {"float64": "double", "float32": "float"}
+MAX_TILES = 2**14
+VECTOR = 4  # at -O2 a compiler vectorises a loop only if it fills whole vectors
+
+
+@dataclass(frozen=True)
+class Plan:
+    s: Piecewise
+    name: str
+    outside: str
+    dtype: str  # of the caller's arrays
+    arithmetic: str
+    derivatives: int
+    compact: bool
+
+    @cached_property
+    def routing(self) -> Routing:
+        if self.compact:
+            return plain_routing(self.s.tree)
+        return grid_routing(self.s.tree, MAX_TILES, everywhere=self.leaves_the_box)
+
+    @property
+    def leaves_the_box(self) -> bool:
+        """Whether the tree's coordinates may pass 1, if only by rounding."""
+        return self.outside == "extrapolate" or not self.s.chart.is_box
+
+    @property
+    def lanes(self) -> int:
+        """The outputs that are computed side by side. Those past the last are thrown away."""
+        outputs = self.s.n_outputs
+        return outputs if self.compact or outputs <= 2 else -(-outputs // VECTOR) * VECTOR
+
+    def parts(self, order: int) -> int:
+        """Numbers in a jet: a value, its gradient, and the upper triangle of its Hessian."""
+        return comb(self.s.tree.dimension + order, order)
+
+    def reals(self, values: Any) -> Any:
+        with np.errstate(over="ignore"):  # `precision` notices that, and widens the arithmetic
+            return np.asarray(values).astype(self.arithmetic)
+
+    def fill(self, text: str, **values: object) -> str:
+        """A template with the file's own names and sizes, and these values."""
+        s, free = self.s, len(self.s.domain.free)
+        return Template(text).substitute(
+            name=self.name,
+            io=C_TYPES[self.dtype],
+            real=C_TYPES[self.arithmetic],
+            inputs=s.n_inputs,
+            outputs=s.n_outputs,
+            leaves=s.n_leaves,
+            dimension=s.tree.dimension,
+            free=free,
+            width=max(free, 1),  # C has no empty arrays
+            lanes=self.lanes,
+            **values,
+        )
+
+
+@dataclass(frozen=True)
+class Table:
+    """A constant array of the file."""
+
+    label: str
+    values: NDArray[Any]
+    note: str
+
+    @property
+    def stored(self) -> NDArray[Any]:
+        """C has no empty arrays, so an axis of length 0 gets one entry that is never read."""
+        return np.pad(self.values, [(0, length == 0) for length in self.values.shape])
+
+    def text(self, name: str) -> str:
+        array = self.stored
+        rows = [", ".join(map(number, row)) for row in np.atleast_2d(array)]
+        if array.ndim == 1:
+            body = wrap(rows[0], "    ", "    ")
+        elif array.dtype.kind != "f":
+            body = wrap(" ".join(f"{{{row.replace(' ', '')}}}," for row in rows), "    ", "    ")
+        else:
+            body = "\n".join(wrap(f"{{{row}}},", "    ", "     ") for row in rows)
+        kind = C_TYPES.get(array.dtype.name, f"{array.dtype.name}_t")
+        shape = "".join(f"[{length}]" for length in array.shape)
+        return (
+            f"/* {self.note} */\nstatic const {kind} {name}_{self.label}{shape} = {{\n{body}\n}};"
+        )
+
+
+def indices(values: Any) -> NDArray[Any]:
+    """In the narrowest type that holds them and fits an int32_t."""
+    largest = np.max(values, initial=0)
+    return np.asarray(
+        values, np.uint8 if largest < 2**8 else np.uint16 if largest < 2**16 else "i4"
+    )
+
+
+def number(value: Any) -> str:
+    """The shortest literal that gives this very NumPy number back."""
+    if value.dtype.kind != "f":
+        return str(value)
+    if not np.isfinite(value):
+        return "NAN" if np.isnan(value) else "INFINITY" if value > 0 else "-INFINITY"
+    return repr(float(value)) if value.dtype == np.float64 else f"{value!s}f"
+
+
+def coordinate(j: int) -> str:
+    return f"u[{j} * gap]"
+
+
+def statements(lines: list[str], depth: int = 1) -> str:
+    return "\n".join(wrap(line, "    " * depth, "    " * (depth + 2)) for line in lines)
