@@ -1,15 +1,9 @@
 """The kernels behind `s(x)`: a general one, and one that is specialised to a tree's shape.
 
-Both do the same operations in the same order, so their results agree to the last bit. They share
-this file with their intrinsics, since the disk cache watches only a kernel's own file.
-
-Their tables are:
-
-- `frame` (inputs, FRAME_WIDTH): for each input the columns named below, the free inputs first;
-- `planes`, `children`, `starts`: as in `Routing`;
-- `leaves` (leaves, outputs, dimension + terms): a centre, then `centred_coefficients`.
-
-Python pays for every array that it passes, so the general kernel takes them all packed into one.
+Both read the table of `packing`, and do the same operations in the same order, so their results
+agree to the last bit. They share this file with their intrinsics, since the disk cache watches
+only a kernel's own file. They work through pointers, which numba neither counts references to nor
+tests for a negative index.
 """
 
 from collections.abc import Callable
@@ -21,23 +15,22 @@ from llvmlite import ir
 from numba import config, extending, from_dtype, types
 from numba.core import cgutils
 
-from pwsurrogate.base.arrays import Floats, Ints
 from pwsurrogate.base.jit import kernel
-from pwsurrogate.base.limits import MAX_INPUTS, MAX_TERMS
-from pwsurrogate.core.horner import horner, horner_scheme
-from pwsurrogate.evaluation.routing import Routing
+from pwsurrogate.base.limits import MAX_DEPTH, MAX_INPUTS, MAX_TERMS
+from pwsurrogate.core.horner import Scheme, horner, horner_scheme
+from pwsurrogate.evaluation import packing as at
+from pwsurrogate.evaluation.outside import MODES
+from pwsurrogate.evaluation.routing import GRID_EDGE
 
-# Columns of `frame`: where the input stands in x; the accepted bounds; the bounds beyond which it
-# is left unclamped; the unit map; and its bounds in the unit box.
-COLUMN, LOW, HIGH, CLAMP_LOW, CLAMP_HIGH, CENTRE, RADIUS, UNIT_LOW, UNIT_HIGH = range(9)
-FRAME_WIDTH = 9
-BLOCK = 256  # points in flight: enough to hide the latency of loads, few enough for the L1 cache
+CHUNK = 256  # points that walk together: enough to hide the latency of loads, few enough for L1
 LANES = 8  # points in one vector; LLVM splits it where the processor's are shorter
-SCRATCH = MAX_INPUTS + MAX_TERMS
+FEW_LEAVES = 128  # up to here each leaf can have a bucket that would hold a whole block
+NO_ROOM = -1  # what the specialised kernel returns where a block's points blend too many leaves
+NAN, CLIP = MODES.index("nan"), MODES.index("clip")  # up to "nan", modes test the conditions
 JIT_DISABLED = bool(config.DISABLE_JIT)  # type: ignore[attr-defined]
 
 intrinsic: Any = extending.intrinsic  # a call leaves out the first parameter
-index = np.uint64  # numba would test a signed index for being negative
+inlined: Any = extending.register_jitable(error_model="numpy", forceinline=True)
 
 
 def _array(dtype: Any, ndim: int, readonly: bool = True) -> Any:
@@ -69,239 +62,438 @@ def _multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
     return types.float64(types.float64, types.float64, types.float64), emit
 
 
-@intrinsic
-def _scratch(typing: Any) -> Any:
-    """Stack memory for a point and its partial sums: far cheaper than an array."""
+@intrinsic(prefer_literal=True)
+def _on_the_stack(typing: Any, size: Any) -> Any:
+    """Memory for a constant number of floats: far cheaper than an array."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return cgutils.alloca_once(builder, ir.DoubleType(), size=SCRATCH)
+        return cgutils.alloca_once(builder, ir.DoubleType(), size=size.literal_value)
 
-    return types.CPointer(types.float64)(), emit
+    return types.CPointer(types.float64)(size), emit
+
+
+@intrinsic
+def _from(typing: Any, memory: Any, offset: Any) -> Any:
+    """`memory[offset:]` as a pointer. It does not keep an array alive: pass the kernel's own."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        start = values[0]
+        if isinstance(memory, types.Array):
+            start = context.make_array(memory)(context, builder, start).data
+        return builder.gep(start, [values[1]])
+
+    return types.CPointer(memory.dtype)(memory, types.intp), emit
+
+
+@intrinsic
+def _as_whole(typing: Any, pointer: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(values[0], context.get_value_type(signature.return_type))
+
+    return types.CPointer(types.int64)(pointer), emit
 
 
 if JIT_DISABLED:  # as under a debugger: the general kernel then runs as plain Python
-    _scratch, _multiply_add = lambda: np.empty(SCRATCH), lambda a, b, c: a * b + c
+    _on_the_stack, _multiply_add = np.empty, lambda a, b, c: a * b + c
+    _from, _as_whole = lambda memory, offset: memory[offset:], lambda array: array.view(np.int64)
 
 
-def pack(frames: list[Floats], routing: Routing, steps: Ints, leaves: Floats) -> Floats:
-    """The general kernel's one table. It ends with `leaves` and LANES spare numbers."""
-    (count, outputs, _), dimension = leaves.shape, routing.planes.shape[1] - 1
-    nodes = np.hstack([routing.planes, routing.children.astype(np.int64).view(np.float64)])
-    parts = [np.array(frames), nodes, steps.view(np.float64), leaves]
-    places = 9 + np.cumsum([0] + [part.size for part in parts[:-1]])
-    sizes = np.array([len(frames[0]), dimension, len(steps), outputs, count, *places], np.int64)
-    return np.concatenate(
-        [sizes.view(np.float64), *(part.ravel() for part in parts), np.zeros(LANES)]
-    )
+@inlined
+def _into_box(
+    frame: Any, inputs: int, free: int, x: Any, u: Any, blank: Any, n: int, step: int, gap: int
+) -> None:
+    """The rules of `outside` for a box, on n points. `blank` is 0, or NaN for one not accepted.
+
+    Input j of point i is `x[j * step + i]`, and its coordinate j is `u[j * gap + i]`.
+    """
+    for i in range(n):
+        blank[i] = 0.0
+    for j in range(inputs):
+        row = _from(frame, j * at.FRAME_WIDTH)
+        values, low, high = _from(x, int(row[at.COLUMN]) * step), row[at.LOW], row[at.HIGH]
+        for i in range(n):
+            blank[i] += 0.0 if (values[i] >= low) & (values[i] <= high) else np.nan
+        if j < free:
+            centre, radius = row[at.CENTRE], row[at.RADIUS]
+            low, high = row[at.CLAMP_LOW], row[at.CLAMP_HIGH]
+            least, most = row[at.UNIT_LOW], row[at.UNIT_HIGH]
+            for i in range(n):
+                unit = (values[i] - centre) / radius
+                clamped = unit if unit > least else least
+                clamped = clamped if clamped < most else most
+                u[j * gap + i] = clamped if (values[i] >= low) & (values[i] <= high) else unit
 
 
-def _evaluate_points(x: Any, table: Any, mode: int, y: Any) -> int:
-    """Write the values at the points `x` to `y`, row by row. Count the points not accepted."""
-    whole = table.view(np.int64)
-    inputs, dimension, terms, outputs, n_leaves = whole[0], whole[1], whole[2], whole[3], whole[4]
-    frame, nodes, steps, leaves = whole[5], whole[6], whole[7], whole[8]
-    frame += mode * inputs * FRAME_WIDTH
-    work = _scratch()
-    rejected = 0
-    for i in range(x.size // inputs):
-        accepted = True
-        for j in range(inputs):
-            row = frame + j * FRAME_WIDTH
-            value = np.float64(x.flat[i * inputs + int(table[row + COLUMN])])
-            accepted &= table[row + LOW] <= value <= table[row + HIGH]
-            if j < dimension:
-                work[j] = (value - table[row + CENTRE]) / table[row + RADIUS]
-                if table[row + CLAMP_LOW] <= value <= table[row + CLAMP_HIGH]:
-                    work[j] = min(max(work[j], table[row + UNIT_LOW]), table[row + UNIT_HIGH])
-        rejected += not accepted
-        node = n_leaves if n_leaves > 1 else 0
-        while node >= n_leaves:
-            row = nodes + node * (dimension + 3)
-            height = 0.0
-            for j in range(dimension):
-                height += table[row + j] * work[j]
-            node = whole[row + dimension + 1 + int(height > table[row + dimension])]
-        row = leaves + node * outputs * (dimension + terms)
+@inlined
+def _combine(weights: Any, rows: Any, count: int, gap: int, sums: Any, n: int) -> None:
+    for i in range(n):
+        sums[i] = 0.0
+    for j in range(count):
+        weight = weights[j]
+        for i in range(n):
+            sums[i] += weight * rows[j * gap + i]
+
+
+@inlined
+def _into_region(
+    table: Any, mode: int, x: Any, u: Any, blank: Any, n: int, step: int, gap: int
+) -> None:
+    """What a region adds to `_into_box`. It overwrites `x`, and two more rows after it."""
+    whole = _as_whole(table)
+    inputs, free, dimension = whole[at.INPUTS], whole[at.FREE], whole[at.DIMENSION]
+    sums, reach = _from(x, inputs * step), _from(x, (inputs + 1) * step)
+    for k in range(whole[at.N_CONDITIONS] if mode <= NAN else 0):
+        condition = _from(table, whole[at.CONDITIONS] + k * (inputs + 1))
+        _combine(condition, x, inputs, step, sums, n)
+        limit = condition[inputs]
+        for i in range(n):
+            blank[i] += 0.0 if sums[i] <= limit else np.nan
+    if whole[at.TURNED]:
+        origin = _from(table, whole[at.TURN])
+        for j in range(free):
+            for i in range(n):
+                x[j * step + i] = u[j * gap + i] - origin[j]
+        for k in range(dimension):
+            _combine(_from(origin, (k + 1) * free), x, free, step, _from(u, k * gap), n)
+    if mode == CLIP:
+        inner = _from(table, whole[at.GAUGE])
         for j in range(dimension):
-            work[j] -= table[row + j]
-        for o in range(outputs):
-            for t in range(dimension, dimension + terms):
-                work[t] = table[index(row + o * (dimension + terms) + t)]
-            for t in range(terms - 1, 0, -1):
-                into, j = dimension + whole[index(steps + 2 * t)], whole[index(steps + 2 * t + 1)]
-                work[into] = _multiply_add(work[dimension + t], work[j], work[into])
-            y.flat[i * outputs + o] = work[dimension] if accepted else np.nan
-    return rejected
+            for i in range(n):
+                x[j * step + i] = u[j * gap + i] - inner[j]
+        for k in range(whole[at.N_FACES]):
+            _combine(_from(inner, (k + 1) * dimension), x, dimension, step, sums, n)
+            for i in range(n):
+                reach[i] = sums[i] if k == 0 or sums[i] > reach[i] else reach[i]
+        for j in range(dimension):
+            for i in range(n):
+                if reach[i] > 1:
+                    u[j * gap + i] = inner[j] + x[j * step + i] / reach[i]
+
+
+@inlined
+def _height(cut: Any, dimension: int, u: Any, gap: int) -> float:
+    total = 0.0
+    for j in range(dimension):
+        total += cut[j] * u[j * gap]
+    return total - cut[dimension]
+
+
+@inlined
+def _smoothstep(t: float) -> float:
+    return 0.5 + t * (15 - t * t * (10 - 3 * t * t)) / 16
+
+
+INPUT_ROOM, STRIP_ROOM = MAX_INPUTS + 2, 3 * MAX_DEPTH
+MERGED = -1.0  # in place of a strip's upper child, once the lower side has its value
 
 
 @cache
-def point_kernel(dtype: np.dtype[Any], ndim: int) -> Callable[..., int]:
+def point_kernel(dtype: np.dtype[Any], ndim: int, region: bool) -> Callable[..., int]:
     """The kernel for any tree, one point after another, down a plain routing.
 
-    `x` has this dtype, and both `x` and `y` have so many axes.
+    `x` has this dtype, and both `x` and `y` have so many axes. Without `region` it is for
+    boxes alone, and compiles sooner.
     """
+
+    def evaluate_points(x: Any, packed: Any, mode: int, y: Any) -> int:
+        """Write the values at the points `x` to `y`, row by row. Count the points not accepted."""
+        table = _from(packed, 0)
+        whole = _as_whole(table)
+        inputs, dimension, outputs = whole[at.INPUTS], whole[at.DIMENSION], whole[at.OUTPUTS]
+        terms, n_leaves, steps = whole[at.TERMS], whole[at.N_LEAVES], _from(whole, whole[at.STEPS])
+        frame = _from(table, whole[at.FRAMES] + mode * inputs * at.FRAME_WIDTH)
+        point, blank, sums = _on_the_stack(INPUT_ROOM), _on_the_stack(1), _on_the_stack(MAX_TERMS)
+        u, w = _on_the_stack(MAX_INPUTS), _on_the_stack(MAX_INPUTS)
+        strips = _on_the_stack(
+            STRIP_ROOM
+        )  # for each: the upper child, t, and the lower side's value
+        rejected = 0
+        for i in range(x.size // inputs):
+            for j in range(inputs):
+                point[j] = x.flat[i * inputs + j]
+            _into_box(frame, inputs, whole[at.FREE], point, u, blank, 1, 1, 1)
+            if region:
+                _into_region(table, mode, point, u, blank, 1, 1, 1)
+            rejected += blank[0] != 0
+            start = n_leaves if n_leaves > 1 else 0  # moves down as long as the way does not fork
+            for o in range(outputs):
+                node, top = start, 0
+                while True:
+                    while node >= n_leaves:
+                        cut = _from(table, whole[at.CUTS] + (node - n_leaves) * (dimension + 3))
+                        t, children = (
+                            _height(cut, dimension, u, 1),
+                            _as_whole(_from(cut, dimension + 1)),
+                        )
+                        if whole[at.SMOOTH] and abs(t) < 1:
+                            strips[top], strips[top + 1] = children[1], t
+                            node, top = children[0], top + 3
+                        else:
+                            node = children[int(t > 0)]
+                            start = start if top else node
+                    leaf = _from(table, whole[at.LEAVES] + node * (1 + dimension + outputs * terms))
+                    own_terms = _as_whole(leaf)[0]
+                    for j in range(dimension):
+                        w[j] = u[j] - leaf[1 + j]
+                    for k in range(own_terms):
+                        sums[k] = leaf[1 + dimension + o * terms + k]
+                    for k in range(own_terms - 1, 0, -1):
+                        into = steps[2 * k]
+                        sums[into] = _multiply_add(sums[k], w[steps[2 * k + 1]], sums[into])
+                    value = sums[0]
+                    while top and strips[top - 3] == MERGED:
+                        top -= 3
+                        lower = strips[top + 2]
+                        value = _multiply_add(_smoothstep(strips[top + 1]), value - lower, lower)
+                    if not top:
+                        break
+                    node, strips[top - 3], strips[top - 1] = int(strips[top - 3]), MERGED, value
+                y.flat[i * outputs + o] = value if blank[0] == 0 else np.nan
+        return rejected
+
+    evaluate_points.__qualname__ = f"evaluate_points_{dtype}_{ndim}_{int(region)}"
     x, table = types.Array(from_dtype(dtype), ndim, "A", readonly=True), _array(types.float64, 1)
     y = _array(types.float64, ndim, readonly=False)
     # Reference counts and letting go of the GIL would cost more than one point's arithmetic.
-    return _compiled(_evaluate_points, x, table, types.int64, y, _nrt=False, nogil=False)
-
-
-def _emit_transpose(builder: Any, rows: list[Any]) -> list[Any]:
-    """Transpose LANES vectors of LANES numbers in registers, by swapping ever larger blocks."""
-    mask = ir.VectorType(ir.IntType(32), LANES)
-    rows, size = list(rows), 1
-    while size < LANES:
-        low = mask([k + LANES - size if k & size else k for k in range(LANES)])
-        high = mask([k + LANES if k & size else k + size for k in range(LANES)])
-        for k in (k for k in range(LANES) if not k & size):
-            pair = rows[k], rows[k + size]
-            rows[k], rows[k + size] = (builder.shuffle_vector(*pair, m) for m in (low, high))
-        size *= 2
-    return rows
+    return _compiled(evaluate_points, x, table, types.int64, y, _nrt=False, nogil=False)
 
 
 @intrinsic(prefer_literal=True)
-def _polynomials(typing: Any, shape: Any, leaves: Any, nodes: Any, u: Any, i: Any, o: Any) -> Any:
-    """Output `o` at the LANES points from `i` on, written to the spare row of `u`.
+def _polynomials(typing: Any, shape: Any, leaf: Any, points: Any, u: Any, gap: Any, y: Any) -> Any:
+    """One leaf's outputs at LANES `points`, which index the columns of `u` and the rows of `y`.
 
-    `shape` is the literal (dimension, degree, outputs), so this unrolls into straight-line code.
-    Each point's coefficients are loaded as whole vectors and transposed, which beats gathering
-    them. The loads run past a row's end, so `leaves` must be followed by LANES numbers.
+    `shape` is the literal (dimension, degree, outputs), so Horner's scheme unrolls into
+    straight-line code for each degree, with one vector instruction for each coefficient.
     """
     dimension, degree, outputs = (item.literal_value for item in shape)
-    scheme, vector = horner_scheme(dimension, degree), ir.VectorType(ir.DoubleType(), LANES)
+    schemes = [horner_scheme(dimension, k) for k in range(degree + 1 if dimension else 1)]
+    vector = ir.VectorType(ir.DoubleType(), LANES)
+    lane_number, first_lane = ir.IntType(32), ir.VectorType(ir.IntType(32), LANES)([0] * LANES)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        table, leaf, point = (
-            context.make_array(signature.args[k])(context, builder, values[k]).data
-            for k in (1, 2, 3)
-        )
-        number, (first, output) = context.get_value_type(types.intp), values[4:]
+        _, row, chosen, coordinates, spacing, results = values
+        number = context.get_value_type(types.intp)
 
-        def vector_at(start: Any, offset: int) -> Any:
-            return builder.bitcast(builder.gep(start, [number(offset)]), vector.as_pointer())
+        def load(start: Any, offset: Any) -> Any:
+            return builder.load(builder.gep(start, [offset]))
 
-        def row_of(lane: int) -> Any:
-            node = builder.zext(
-                builder.load(builder.gep(leaf, [builder.add(first, number(lane))])), number
+        def in_every_lane(start: Any, k: int) -> Any:
+            one = builder.insert_element(vector(None), load(start, number(k)), lane_number(0))
+            return builder.shuffle_vector(one, one, first_lane)
+
+        places = [builder.zext(load(chosen, number(lane)), number) for lane in range(LANES)]
+        w = []
+        for j in range(dimension):
+            along, found = builder.gep(coordinates, [builder.mul(spacing, number(j))]), vector(None)
+            for lane, place in enumerate(places):
+                found = builder.insert_element(found, load(along, place), lane_number(lane))
+            w.append(builder.fsub(found, in_every_lane(row, 1 + j)))
+        targets = [builder.gep(results, [builder.mul(place, number(outputs))]) for place in places]
+
+        def evaluate(scheme: Scheme, output: Any) -> None:
+            coefficients = builder.gep(row, [builder.mul(output, number(len(schemes[-1])))])
+            total = horner(
+                scheme,
+                lambda term: in_every_lane(coefficients, 1 + dimension + term),
+                lambda a, j, b: _emit_multiply_add(builder, a, w[j], b),
             )
-            row = builder.add(builder.mul(node, number(outputs)), output)
-            return builder.gep(table, [builder.mul(row, number(dimension + len(scheme)))])
+            for lane, target in enumerate(targets):
+                value = builder.extract_element(total, lane_number(lane))
+                builder.store(value, builder.gep(target, [output]))
 
-        rows, point = [row_of(lane) for lane in range(LANES)], builder.gep(point, [first])
+        done = builder.append_basic_block()
+        by_terms = builder.switch(builder.bitcast(load(row, number(0)), number), done)
+        for scheme in schemes:
+            by_terms.add_case(number(len(scheme)), case := builder.append_basic_block())
+            builder.position_at_end(case)
+            with cgutils.for_range(builder, number(outputs)) as loop:
+                evaluate(scheme, loop.index)
+            builder.branch(done)
+        builder.position_at_end(done)
 
-        @cache
-        def columns(start: int) -> list[Any]:
-            loaded = [builder.load(vector_at(row, start), align=8) for row in rows]
-            return _emit_transpose(builder, loaded)
+    return types.void(shape, leaf, points, u, types.intp, y), emit
 
-        def column(k: int) -> Any:
-            return columns(k - k % LANES)[k % LANES]
 
-        w = [
-            builder.fsub(builder.load(vector_at(point, j * BLOCK), align=8), column(j))
-            for j in range(dimension)
-        ]
-        total = horner(
-            scheme,
-            lambda term: column(dimension + term),
-            lambda a, j, b: _emit_multiply_add(builder, a, w[j], b),
-        )
-        builder.store(total, vector_at(point, dimension * BLOCK), align=8)
+@inlined
+def _group_by_leaf(leaves: Any, n: int, counts: Any, ranks: Any, firsts: Any, order: Any) -> int:
+    """List n visits in `order` so that each LANES of them share a leaf, and give its length.
 
-    return types.void(shape, leaves, nodes, u, types.intp, types.intp), emit
+    A leaf's last group is filled up with repeats. `counts` has two zeros for each leaf, and is
+    left so.
+    """
+    seen = 0
+    for i in range(n):
+        count = _from(counts, 2 * leaves[i])
+        rank = count[0]
+        ranks[i], count[0], firsts[seen] = rank, rank + 1, i
+        seen += rank == 0
+    length = 0
+    for k in range(seen):
+        count, first = _from(counts, 2 * leaves[firsts[k]]), firsts[k]
+        count[1] = length
+        length += (count[0] + LANES - 1) & -LANES
+        count[0] = 0
+        for lane in range(LANES):
+            order[length - LANES + lane] = first
+    for i in range(n):
+        order[counts[2 * leaves[i] + 1] + ranks[i]] = i
+    return length
+
+
+@inlined
+def _fill_buckets(leaves: Any, n: int, n_leaves: int, ends: Any, room: int, order: Any) -> int:
+    """As `_group_by_leaf`, in one pass over the visits. `order` has `room` places for each leaf."""
+    for leaf in range(n_leaves):
+        ends[leaf] = leaf * room
+    for i in range(n):
+        end = _from(ends, leaves[i])
+        place = end[0]
+        order[place], end[0] = i, place + 1
+    length = 0
+    for leaf in range(n_leaves):
+        bucket, count = _from(order, leaf * room), ends[leaf] - leaf * room
+        first = bucket[0]
+        for lane in range(LANES):
+            bucket[count + lane] = first
+        for k in range(0, count, LANES):
+            for lane in range(LANES):
+                order[length + lane] = bucket[k + lane]
+            length += LANES
+    return length
+
+
+def block_memory(inputs: int, free: int, outputs: int, leaves: int, room: int) -> tuple[Any, Any]:
+    """The specialised kernel's working arrays, for blocks of up to `room` visits."""
+    floats = np.empty((inputs + 2) * CHUNK + (free + 2 + outputs) * room)
+    order = leaves * room if leaves <= FEW_LEAVES else room + LANES * min(leaves, room)
+    whole = np.empty(2 * leaves + 4 * room + order, np.uint32)
+    whole[: 2 * leaves] = 0
+    return floats, whole
 
 
 @cache
-def block_kernel(inputs: int, dimension: int, degree: int, outputs: int) -> Callable[..., int]:
-    """As `point_kernel`, for trees of one shape and a grid routing. It clamps every point.
+def block_kernel(
+    inputs: int, free: int, dimension: int, degree: int, outputs: int, smooth: bool, region: bool
+) -> Callable[..., int]:
+    """As `point_kernel`, for trees of one shape, down a grid routing that holds everywhere.
 
-    A block of points goes through three passes, none with a branch that depends on a point.
+    A block of points goes through each pass together, and no branch depends on a point. A *visit*
+    is a point on its way to one leaf. Visit i is point i's own; in a strip it goes on below, and
+    starts a new visit above.
     """
+    row_length = 1 + dimension + outputs * len(horner_scheme(dimension, degree))
 
     def evaluate_blocks(
-        x: Any,
-        frame: Any,
-        planes: Any,
-        children: Any,
-        starts: Any,
+        points: Any,
+        packed: Any,
+        mode: int,
+        grid: Any,  # `Routing.starts`; then for each node its children and where its cut lies
+        tiles: int,
         side: int,
         tile_scale: float,
-        leaves: Any,
-        y: Any,
+        block: int,
+        room: int,
+        floats: Any,
+        integers: Any,
+        results: Any,
     ) -> int:
-        u = np.zeros((dimension + 1) * BLOCK)
-        nodes, waiting = np.zeros(BLOCK, np.uint32), np.empty(BLOCK, np.uint32)
-        n, rejected = len(x) // inputs, 0
-        for first in range(0, n, BLOCK):
-            count = min(BLOCK, n - first)
+        table, starts, links = _from(packed, 0), _from(grid, 0), _from(grid, tiles)
+        whole = _as_whole(table)
+        n, n_leaves, leaves = len(points) // inputs, whole[at.N_LEAVES], whole[at.LEAVES]
+        frame = _from(table, whole[at.FRAMES] + mode * inputs * at.FRAME_WIDTH)
+        rows, u = _from(floats, 0), _from(floats, (inputs + 2) * CHUNK)
+        blank, across = _from(u, free * room), _from(u, (free + 1) * room)
+        counts, nodes = _from(integers, 0), _from(integers, 2 * n_leaves)
+        parents, waiting = _from(nodes, room), _from(nodes, 2 * room)
+        firsts, order = _from(nodes, 3 * room), _from(nodes, 4 * room)
+        last_tile, beyond, rejected = np.int32(side - 1), np.int32(tiles - 1), 0
+        for first in range(0, n, block):
+            visits = count = min(block, n - first)
+            y = _from(results, first * outputs)
+            for start in range(0, count, CHUNK):
+                # 1. Input by input, in vector instructions: admit the points, and find their tiles.
+                size, x = min(CHUNK, count - start), _from(points, (first + start) * inputs)
+                v, tile = _from(u, start), _from(nodes, start)
+                for i in range(size):
+                    for j in range(inputs):
+                        rows[j * CHUNK + i] = x[i * inputs + j]
+                _into_box(frame, inputs, free, rows, v, _from(blank, start), size, CHUNK, room)
+                if region:
+                    _into_region(table, mode, rows, v, _from(blank, start), size, CHUNK, room)
+                for i in range(size):
+                    found, on_grid = np.int32(0), True
+                    for j in range(dimension):
+                        near = abs(v[j * room + i]) <= GRID_EDGE
+                        along = np.int32((v[j * room + i] + 1) * tile_scale if near else 0.0)
+                        found = np.int32(found * side + min(along, last_tile))
+                        on_grid &= near
+                    tile[i] = found if on_grid else beyond
 
-            # 1. Input by input, in vector instructions: check, map to the unit box, find the tile.
+                # 2. Jump, then step all visits that are not yet at a leaf, until there are none.
+                # The list is drawn up in loops of its own, so that no load waits for it.
+                for i in range(size):
+                    tile[i] = starts[tile[i]]
+                walking = 0
+                for i in range(start, start + size):
+                    waiting[walking] = i
+                    walking += nodes[i] >= n_leaves
+                while walking:
+                    if smooth and visits + walking + LANES > room:
+                        return NO_ROOM
+                    still, earlier = 0, visits
+                    for k in range(walking):
+                        visit = waiting[k]
+                        link = _from(links, 3 * nodes[visit])
+                        t = _height(_from(table, link[2]), dimension, _from(u, visit), room)
+                        if smooth:
+                            nodes[visits], parents[visits], across[visits] = link[1], visit, t
+                            visits += abs(t) < 1
+                        nodes[visit] = link[np.int64(t >= 1 if smooth else t > 0)]
+                    for k in range(walking):
+                        waiting[still] = visit = waiting[k]
+                        still += nodes[visit] >= n_leaves
+                    for new in range(earlier, visits):
+                        for j in range(dimension):
+                            u[j * room + new] = u[j * room + parents[new]]
+                        waiting[still] = new
+                        still += nodes[new] >= n_leaves
+                    walking = still
+
+            # 3. Horner's scheme, for the visits of one leaf at a time.
+            values = _from(across, room) if smooth else y
+            if n_leaves <= FEW_LEAVES:
+                length = _fill_buckets(nodes, visits, n_leaves, counts, room, order)
+            else:
+                length = _group_by_leaf(nodes, visits, counts, waiting, firsts, order)
+            for k in range(0, length, LANES):
+                leaf = _from(table, leaves + nodes[order[k]] * row_length)
+                _polynomials((dimension, degree, outputs), leaf, _from(order, k), u, room, values)
+
+            # 4. Blend each visit into the one that started it. A later one lies deeper.
+            if smooth:
+                for new in range(count, visits):
+                    across[new] = _smoothstep(across[new])
+                for new in range(visits - 1, count - 1, -1):
+                    lower, share = _from(values, parents[new] * outputs), across[new]
+                    for o in range(outputs):
+                        rise = values[new * outputs + o] - lower[o]
+                        lower[o] = _multiply_add(share, rise, lower[o])
+                for k in range(count * outputs):
+                    y[k] = values[k]
+
             strays = 0
             for i in range(count):
-                nodes[index(i)] = 0
-            for j in range(inputs):
-                low, high = frame[j, LOW], frame[j, HIGH]
-                start = first * inputs + int(frame[j, COLUMN])
-                row = min(j, dimension) * BLOCK  # fixed inputs share the spare row
-                for i in range(count):
-                    value = x[index(start + i * inputs)]
-                    strays += not ((value >= low) & (value <= high))
-                    u[index(row + i)] = value
-                if j >= dimension:
-                    continue
-                centre, radius = frame[j, CENTRE], frame[j, RADIUS]
-                low, high = frame[j, UNIT_LOW], frame[j, UNIT_HIGH]
-                for i in range(count):
-                    value = (u[index(row + i)] - centre) / radius
-                    value = value if value > low else low  # NaN too, so that the tile exists
-                    value = value if value < high else high
-                    u[index(row + i)] = value
-                    nodes[index(i)] = nodes[index(i)] * side + np.int32((value + 1) * tile_scale)
-
-            # 2. Jump, then step all points that are not yet at a leaf, until there are none.
-            walking = 0
-            for i in range(count):
-                node = starts[nodes[index(i)]]
-                nodes[index(i)] = node
-                waiting[index(walking)] = i
-                walking += node >= len(leaves)
-            while walking:
-                still = 0
-                for k in range(walking):
-                    point = waiting[index(k)]
-                    at = nodes[point]
-                    height = 0.0
-                    for j in range(dimension):
-                        normal = planes[index(at * (dimension + 1) + j)]
-                        height += normal * u[index(j * BLOCK + point)]
-                    right = height > planes[index(at * (dimension + 1) + dimension)]
-                    node = children[index(2 * at + right)]
-                    nodes[point] = node
-                    waiting[index(still)] = point
-                    still += node >= len(leaves)
-                walking = still
-
-            # 3. Horner's scheme. Lanes beyond `count` hold earlier leaves, and are thrown away.
-            for o in range(outputs):
-                for i in range(0, count, LANES):
-                    _polynomials((dimension, degree, outputs), leaves, nodes, u, i, o)
-                for i in range(count):
-                    y[index((first + i) * outputs + o)] = u[index(dimension * BLOCK + i)]
-
-            for i in range(first, first + count if strays else first):
-                accepted = True
-                for j in range(inputs):
-                    value = x[index(i * inputs + int(frame[j, COLUMN]))]
-                    accepted &= (value >= frame[j, LOW]) & (value <= frame[j, HIGH])
-                rejected += not accepted
-                for o in range(0 if accepted else outputs):
-                    y[index(i * outputs + o)] = np.nan
+                strays += blank[i] != 0
+            for i in range(count if strays else 0):
+                for o in range(outputs if blank[i] != 0 else 0):
+                    y[i * outputs + o] = np.nan
+            rejected += strays
         return rejected
 
     # Each shape gets cache files of its own, which two processes cannot then mix up.
-    evaluate_blocks.__qualname__ = f"evaluate_blocks_{inputs}_{dimension}_{degree}_{outputs}"
-    floats, table, ints = _array(types.float64, 1), _array(types.float64, 2), _array(types.int32, 1)
-    routing = (floats, ints, ints, types.int64, types.float64)
-    result = _array(types.float64, 1, readonly=False)
-    return _compiled(evaluate_blocks, floats, table, *routing, _array(types.float64, 3), result)
+    shape = inputs, free, dimension, degree, outputs, smooth, region
+    evaluate_blocks.__qualname__ = "evaluate_blocks_" + "_".join(str(int(size)) for size in shape)
+    given, grid, whole = _array(types.float64, 1), _array(types.uint32, 1), types.int64
+    floats, integers = (_array(kind, 1, readonly=False) for kind in (types.float64, types.uint32))
+    sizes = whole, whole, types.float64, whole, whole
+    return _compiled(evaluate_blocks, given, given, whole, grid, *sizes, floats, integers, floats)

@@ -75,7 +75,9 @@ def admit(chart: Chart, x: Floats, outside: str) -> tuple[Floats, Bools]:
     if outside == "raise" and not accepted.all():
         raise outside_error(chart, x)
     with np.errstate(over="ignore", invalid="ignore"):
-        u = chart.to_unit(onto_box(chart, x, outside))
+        u = chart.box.to_unit(onto_box(chart, x, outside))
+        if chart.inverse is not None and chart.origin is not None:
+            u = _products(u - chart.origin, chart.inverse)
         if outside == "clip" and not chart.is_box:
             u = chart.confine(u)
     return np.where(accepted[:, None], u, 0.0), accepted
@@ -109,8 +111,13 @@ def outside_error(domain: Box | Chart, x: Floats) -> DomainError:
 def _broken(chart: Chart, x: Floats) -> Bools:
     """(n, conditions) which of a region's conditions each point breaks."""
     rows, limits = chart.conditions
-    sums = np.zeros((len(x), len(limits)))
     with np.errstate(over="ignore", invalid="ignore"):
-        for j in range(x.shape[1] if len(limits) else 0):  # in the kernels' order, to the last bit
-            sums += x[:, j, None] * rows[:, j]
-    return ~(sums <= limits)
+        return ~(_products(x, rows) <= limits)
+
+
+def _products(x: Floats, rows: Floats) -> Floats:
+    """`x @ rows.T` summed in the kernels' order, so that both decide alike to the last bit."""
+    sums = np.zeros((len(x), len(rows)))
+    for j in range(x.shape[1] if len(rows) else 0):
+        sums += x[:, j, None] * rows[:, j]
+    return sums

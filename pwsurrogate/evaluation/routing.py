@@ -102,13 +102,19 @@ def _skip_decided_cuts(tree: Tree, middles: Floats, radii: Floats, node: Ints) -
 
 def _share_subtrees(rounds: list[Ints], n_leaves: int) -> tuple[Ints, Ints, Ints]:
     """Number the distinct (cut, left, right), deepest first. Gives starts, cuts and children."""
-    numbers: dict[tuple[int, int, int], int] = {}
+    numbers: dict[tuple[int, ...], int] = {}
     below = np.empty(0, np.int64)
     for node in reversed(rounds):
         crossed = node >= 0
-        keys = zip(node[crossed].tolist(), below[::2].tolist(), below[1::2].tolist(), strict=True)
+        keys = np.column_stack([node[crossed], below[::2], below[1::2]])
+        # Neighbouring tiles mostly agree, so few of the keys need to be looked up.
+        count = n_leaves + len(numbers)
+        pairs = np.unique(keys[:, 1] * count + keys[:, 2], return_inverse=True)[1]
+        _, first, copies = np.unique(pairs * n_leaves + keys[:, 0], True, True)
+        distinct = map(tuple, keys[first].tolist())
+        found = [numbers.setdefault(key, n_leaves + len(numbers)) for key in distinct]
         below = ~node
-        below[crossed] = [numbers.setdefault(key, n_leaves + len(numbers)) for key in keys]
+        below[crossed] = np.array(found, np.int64)[copies]
     rows = np.array(list(numbers), np.int64).reshape(-1, 3)
     return below, rows[:, 0], rows[:, 1:]
 

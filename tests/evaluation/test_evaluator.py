@@ -11,7 +11,8 @@ import pytest
 import pwsurrogate as pws
 from pwsurrogate.core.basis import exponents
 from pwsurrogate.evaluation.evaluator import WARM_UP_POINTS
-from tests.factories import random_points, random_surrogate
+from tests.evaluation.cases import BOX, assert_near, points_in_and_around, surrogate_of_kind
+from tests.factories import random_points, random_surrogate, random_tree, smoothed, surrogate_of
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -38,7 +39,7 @@ def obvious(s, x):
 def warmed(s):
     """A copy that has moved on to its specialised kernel."""
     s = pickle.loads(pickle.dumps(s))
-    s(random_points(s.domain, WARM_UP_POINTS))
+    s(random_points(s.domain, WARM_UP_POINTS), outside="nan")
     return s
 
 
@@ -206,7 +207,7 @@ print(pwsurrogate.load(sys.argv[1])(numpy.zeros((int(sys.argv[2]), 2)))[-1, 0])
 
 
 def run_script(folder, n, **environment):
-    s = random_surrogate()
+    s = surrogate_of(smoothed(random_tree(), 0.5), [(-3, 3)] * 2)
     s.save(folder / "s.pws")
     command = [sys.executable, "-c", SCRIPT, folder / "s.pws", str(n)]
     printed = subprocess.check_output(command, env={**os.environ, **environment}, text=True)
@@ -215,10 +216,10 @@ def run_script(folder, n, **environment):
 
 
 def test_kernels_come_from_the_disk_cache_the_second_time(tmp_path):
-    cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "NUMBA_DEBUG_CACHE": "1"}
-    first, second = (run_script(tmp_path, WARM_UP_POINTS, **cache) for _ in range(2))
-    assert first.count("data saved") == second.count("data loaded") == 2
-    assert "data saved" not in second
+    warmed(surrogate_of(smoothed(random_tree()), [(-3, 3)] * 2))
+    printed = run_script(tmp_path, WARM_UP_POINTS, NUMBA_DEBUG_CACHE="1")
+    assert printed.count("data loaded") == 2
+    assert "data saved" not in printed
 
 
 def test_kernels_work_with_no_folder_to_cache_in(tmp_path):
@@ -227,8 +228,54 @@ def test_kernels_work_with_no_folder_to_cache_in(tmp_path):
         "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator",
         "NUMBA_CACHE_DIR": str(tmp_path / "file" / "cache"),
     }
-    assert "saved" not in run_script(tmp_path, WARM_UP_POINTS, NUMBA_DEBUG_CACHE="1", **nowhere)
+    assert "saved" not in run_script(tmp_path, 3, NUMBA_DEBUG_CACHE="1", **nowhere)
 
 
 def test_values_with_compilation_switched_off(tmp_path):
     assert run_script(tmp_path, 3, NUMBA_DISABLE_JIT="1")
+
+
+def reference(s, x, outside):
+    """The rules of `outside`, by the chart's own maps and the tree's own evaluation."""
+    box, chart, (rows, limits) = s.domain, s.chart, s.chart.conditions
+    clipped = x.clip(box.low, box.high)
+    u = chart.to_unit(x if outside == "extrapolate" else clipped)
+    y = s.tree.evaluate(chart.confine(u) if outside == "clip" else u)
+    inside = (x == clipped).all(axis=1) & (x @ rows.T <= limits).all(axis=1)
+    return np.where((inside | (outside != "nan"))[:, None], y, np.nan)
+
+
+@pytest.mark.parametrize("kind", ["smooth", "smooth band"])
+def test_both_kernels_blend_and_follow_a_region(kind):
+    s = surrogate_of_kind(kind)
+    x, warm = points_in_and_around(s, 1100), warmed(s)
+    for outside in ("nan", "clip", "extrapolate"):
+        y = s(x, outside=outside)
+        assert_near(y, reference(s, x, outside), 1e-11)
+        np.testing.assert_array_equal(warm(x, outside=outside), y)
+        np.testing.assert_array_equal([s(point, outside=outside) for point in x], y)
+        np.testing.assert_array_equal(s.apply(x, outside=outside) < 0, np.isnan(y[:, 0]))
+    x[:3, 0] = np.nan, np.inf, -np.inf
+    for outside, blank in [("clip", [0]), ("extrapolate", [0, 1, 2])]:
+        assert np.flatnonzero(np.isnan(warm(x, outside=outside)[:, 0])).tolist() == blank
+
+
+@pytest.mark.parametrize("leaves", [5, 140])
+def test_points_that_blend_every_leaf(leaves):
+    tree = random_tree(3, leaves, 3, 2, mixed=True)
+    s = surrogate_of(smoothed(tree, 9), BOX)
+    x = random_points(BOX, 500)
+    assert len(s.tree.shares(s.domain.to_unit(x))[0]) == leaves * len(x)
+    assert_near(s(x), reference(s, x, "nan"), 1e-11)
+    np.testing.assert_array_equal(warmed(s)(x), s(x))
+
+
+@pytest.mark.parametrize(
+    ("kind", "point", "condition"),
+    [("corner", [2, 0.9], r"x0 \+ x1 <= 2.5"), ("fractions", [0.2, 0.2, 0.2], "== 1")],
+)
+def test_a_point_outside_a_region_names_the_condition(kind, point, condition):
+    s = surrogate_of_kind(kind)
+    for call in (s, s.apply, s.hessian):
+        with pytest.raises(pws.DomainError, match=f"condition .*{condition}"):
+            call(point)
