@@ -25,6 +25,7 @@ TOO_NEAR = 0.98  # of the allowed error; proving a cell that comes nearer costs 
 # be open while the box may still be closed, and after that.
 HALVINGS, HOPEFUL_PARTS, FURTHER_PARTS = 3, 32, 6
 SHRUNK = 0.5  # of its volume: a box that has lost so much is bounded again without a split
+FAR = 4.0
 OWN_BLAME = 0.05  # what the parts can resolve counts this much towards the side to split
 
 
@@ -122,8 +123,18 @@ class ErrorBound:
         final = ~boxes.divisible | settled
         whole = shrunk.prod(axis=1) <= SHRUNK
         split = ~final & ~whole
-        parts = Boxes.joined([boxes[split].halves(blame[split]), boxes[whole & ~final]])
-        return parts, findings.closing(boxes[final])
+        parts = boxes[split].halves(blame[split])
+        if self._encloser.degree > 2:
+            parts = self._split_further(parts, blame[split], findings)
+        return Boxes.joined([parts, boxes[whole & ~final]]), findings.closing(boxes[final])
+
+    def _split_further(self, halves: Boxes, blame: Floats, findings: ErrorFindings) -> Boxes:
+        """Halves that are all but sure to fail are split again, without being bounded."""
+        excess = self._excess(halves, self._levels(halves, findings)).max(axis=(1, 2))
+        far = (excess > FAR) & (excess < np.inf) & halves.divisible
+        blame = np.tile(blame, (2, 1))
+        blame[np.arange(len(blame)), blame.argmax(axis=1)] /= 2
+        return Boxes.joined([halves[~far], halves[far].halves(blame[far])])
 
     def _levels(self, boxes: Boxes, findings: ErrorFindings) -> Floats:
         levels = np.broadcast_to(self._goal.levels(findings, boxes.leaf), boxes.bounds.shape)

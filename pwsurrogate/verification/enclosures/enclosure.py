@@ -217,9 +217,12 @@ class Enclosure:
         trail.middle[values], trail.half_width[values] = (low + high) / 2, (high - low) / 2
 
     def _tighten_wide(self, sums: Sums) -> None:
-        """A backward pass pays where a layer has few rows, or where its remainders are large."""
-        if len(self._trail.passed) > 1:
-            few = len(sums.forms) <= sums.forms.shape[1]
+        """A backward pass pays where a layer has few rows, or where its remainders are large.
+
+        At a high degree they are large only in boxes that are split anyway.
+        """
+        few = len(sums.forms) <= sums.forms.shape[1]
+        if len(self._trail.passed) > 1 and (few or self._degree <= 2):
             wide = sums.remainder > (FEW_ROWS_SHARE if few else MANY_ROWS_SHARE) * sums.linear
             self._trail.tighten(sums, *_pairs(wide))
 

@@ -12,7 +12,8 @@ import numpy as np
 from pwsurrogate.base.arrays import Floats, Ints
 from pwsurrogate.base.jit import fast_kernel
 
-LANES = 64
+LANES = 128
+CACHE_LINE = 64  # bytes; a vector that straddles two lines is twice as slow to load
 ONE, ZERO = 0, 1  # the rows that hold these numbers
 _PRODUCTS, _SIZES, _GATE = range(3)
 
@@ -32,7 +33,8 @@ class Routine:
         Writes the result's forms to `out`, and returns its scalars.
         """
         found = np.empty((len(self.results) - out.shape[1], *scalars.shape[1:]))
-        rows = np.zeros((self.n_rows, LANES))
+        room = np.zeros((self.n_rows + 1) * LANES)
+        rows = room[-room.ctypes.data % CACHE_LINE // 8 :][: self.n_rows * LANES].reshape(-1, LANES)
         _run(self.steps, self.factors, self.results, rows, forms, scalars, out, found)
         return found
 
