@@ -7,6 +7,7 @@ from pwsurrogate.base.files import PathLike
 from pwsurrogate.base.pickles import pickled_by_name
 from pwsurrogate.core.certificate import Certificate
 from pwsurrogate.core.piecewise import Piecewise
+from pwsurrogate.graph.reading import naming_singularities
 from pwsurrogate.models.loading import source_behind
 from pwsurrogate.parallel.job import Progress
 from pwsurrogate.verification.arguments import check_surrogate, positive_number, proof_job
@@ -67,6 +68,7 @@ def certify(
     gap, report = positive_number(gap, "gap"), surrogate.report
     with proof_job(time_limit, threads, executor, progress) as job:
         loading = {"trust": trust, "weights": weights, "input_shapes": input_shapes}
-        source = source_behind(surrogate, model, **loading)
+        with naming_singularities(surrogate.chart):
+            source = source_behind(surrogate, model, **loading)
         prover = Prover(source, surrogate.chart, report.rtol, report.rtol_floor)
         return prover.certify(surrogate.tree, gap, job, report.tolerance)

@@ -76,30 +76,43 @@ def attack(group: Group, network: LayerGraph, n_regions: int) -> Suspects:
 class Runtime:
     """The model as it runs: it rounds each input to its own number type."""
 
-    def __init__(self, source: Source) -> None:
-        self._source = source
+    def __init__(self, source: Source, names: tuple[str, ...]) -> None:
+        """`names` are what the property calls the source's inputs."""
+        self.source, self._names = source, names
         types = np.repeat([spec.dtype for spec in source.inputs], [s.size for s in source.inputs])
-        self.types = types if source.order is None else types[np.argsort(source.order)]
-        self._bits, self._least = np.array([_FORMATS.get(kind, _FLOAT64) for kind in self.types]).T
+        self._types = types if source.order is None else types[np.argsort(source.order)]
+        self._bits, self._least = np.array([_FORMATS.get(kind, _FLOAT64) for kind in self._types]).T
 
     def _rounded(self, x: Floats, how: np.ufunc) -> Floats:
         shift = np.maximum(np.frexp(x)[1], self._least) - self._bits
         return np.asarray(np.ldexp(how(np.ldexp(x, -shift)), shift))
 
-    def gaps(self, group: Group, regions: Ints) -> Bools:
+    def _gaps(self, group: Group, regions: Ints) -> Bools:
         """(n, inputs): the intervals that hold no number of the input's type."""
         return self._rounded(group.low[regions], np.ceil) > group.high[regions]
 
     def confirm(self, suspects: Suspects, group: Group) -> tuple[Floats, Floats] | None:
         """An unsafe point that the runtime takes unchanged, and the outputs that it gives there."""
-        usable = ~self.gaps(group, suspects.regions).any(axis=1)
+        usable = ~self._gaps(group, suspects.regions).any(axis=1)
         if not len(regions := suspects.regions[usable]):
             return None
         low = self._rounded(group.low[regions], np.ceil)
         high = self._rounded(group.high[regions], np.floor)
         x = np.clip(self._rounded(suspects.x[usable], np.rint), low, high)
-        for k in np.flatnonzero(group.unsafe_at(x, self._source(x), regions)):
-            alone = self._source(x[[k]])  # a runtime may round differently in a batch
+        for k in np.flatnonzero(group.unsafe_at(x, self.source(x), regions)):
+            alone = self.source(x[[k]])  # a runtime may round differently in a batch
             if group.unsafe_at(x[[k]], alone, regions[[k]])[0]:
                 return x[k], alone[0]
         return None
+
+    def obstacle(self, unsafe: Suspects, open_regions: Ints, group: Group) -> str:
+        """Why no answer can come: a region is unsafe, and no open one can be given to the model."""
+        gaps = self._gaps(group, unsafe.regions)
+        if not gaps.any() or not self._gaps(group, np.unique(open_regions)).any(axis=1).all():
+            return ""
+        point, k = np.argwhere(gaps)[0]
+        return (
+            f"in real arithmetic the network is unsafe at {unsafe.x[point].tolist()}, but the "
+            f"interval of {self._names[k]} holds no {self._types[k]} number that the model could "
+            "confirm it at; widen that interval"
+        )

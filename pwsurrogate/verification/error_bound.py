@@ -25,7 +25,7 @@ TOO_NEAR = 0.98  # of the allowed error; proving a cell that comes nearer costs 
 # be open while the box may still be closed, and after that.
 HALVINGS, HOPEFUL_PARTS, FURTHER_PARTS = 3, 32, 6
 SHRUNK = 0.5  # of its volume: a box that has lost so much is bounded again without a split
-FAR = 4.0
+FAR = 3.0  # times its level: the halves of a box that is so far above it would fail too
 OWN_BLAME = 0.05  # what the parts can resolve counts this much towards the side to split
 
 

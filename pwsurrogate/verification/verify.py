@@ -7,20 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from pwsurrogate.base.arrays import Floats, FrozenArrays, Ints
+from pwsurrogate.base.arrays import Floats, FrozenArrays
 from pwsurrogate.base.errors import FileError, InputError
 from pwsurrogate.base.files import PathLike, write_bytes
 from pwsurrogate.base.pickles import pickled_by_name
-from pwsurrogate.core.box import Box
 from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.graph.layers import LayerGraph
-from pwsurrogate.graph.reading import read_network
+from pwsurrogate.graph.reading import naming_singularities, read_network
 from pwsurrogate.models.loading import open_source, order_for
+from pwsurrogate.models.properties import open_for
 from pwsurrogate.models.selection import OutputsLike
-from pwsurrogate.models.source import Source
 from pwsurrogate.parallel.job import Job, Progress
 from pwsurrogate.parallel.warming import compile_ahead
-from pwsurrogate.readers.vnnlib import Property, UnsafeBox, read_property
+from pwsurrogate.readers.vnnlib import Property, read_property
 from pwsurrogate.verification.arguments import check_surrogate, proof_job
 from pwsurrogate.verification.branching import search
 from pwsurrogate.verification.counterexamples import Runtime, Suspects, attack
@@ -108,33 +107,27 @@ def verify(
         raise InputError(f"property must be the path of a VNN-LIB file, not {property!r}")
     if surrogate is not None:
         check_surrogate(surrogate, "verify(model, property, surrogate=...)")
-    loading = {"outputs": outputs, "trust": trust, "weights": weights, "input_shapes": input_shapes}
+    loading: dict[str, Any] = {"trust": trust, "weights": weights, "input_shapes": input_shapes}
     with proof_job(time_limit, threads, executor, progress) as job:
         if result is not None:
             _reserve(result, [model, property, weights])
-        claim, source = open_for(read_property(property), model, **loading)
-        order = None if surrogate is None else _order(surrogate, source, claim)
-        asked = claim
-        if surrogate is not None and order is not None:
-            asked = _reordered(claim, np.argsort(order))
+        declared = read_property(property)
+        with naming_singularities(declared.hull()):
+            claim, source = open_for(declared, model, outputs=outputs, **loading)
+        fits = surrogate is not None and surrogate.n_inputs == claim.n_inputs
+        order = order_for(surrogate, source) if surrogate is not None and fits else None
+        asked, names = claim, claim.input_names
+        if surrogate is not None and order is not None:  # work in the surrogate's order
+            back = np.argsort(order).tolist()
+            asked, names = claim.with_inputs(back), tuple(names[k] for k in back)
             hull = replace(asked.hull(), names=surrogate.domain.names)
-            source = open_source(model, hull, **loading)
-        verdict = _answer(asked, source, surrogate, job)
+            source = open_source(model, hull, outputs=source.kept_outputs, **loading)
+        verdict = _answer(asked, Runtime(source, names), surrogate, job)
     if verdict.counterexample is not None and order is not None:
         verdict = replace(verdict, counterexample=verdict.counterexample[list(order)])
     if result is not None:
-        write_bytes(result, _result_text(verdict, claim).encode())
+        write_bytes(result, _result_text(verdict, claim, declared).encode())
     return verdict
-
-
-def open_for(claim: Property, model: Any, **loading: Any) -> tuple[Property, Source]:
-    source = open_source(model, claim.hull(), **loading)
-    if len(source.output_names) != claim.n_outputs:
-        raise InputError(
-            f"the property declares {claim.n_outputs} outputs, but {source.name} has "
-            f"{len(source.output_names)}; declare one Y_i for each, or choose some with outputs="
-        )
-    return claim, source
 
 
 def _reserve(result: PathLike, sources: list[Any]) -> None:
@@ -149,35 +142,20 @@ def _reserve(result: PathLike, sources: list[Any]) -> None:
     write_bytes(result, b"error\n")
 
 
-def _result_text(verdict: Verdict, claim: Property) -> str:
+def _result_text(verdict: Verdict, claim: Property, declared: Property) -> str:
     if verdict.counterexample is not None and verdict.outputs is not None:
-        return counterexample_text(claim, verdict.counterexample, verdict.outputs)
+        return counterexample_text(claim, declared, verdict.counterexample, verdict.outputs)
     if verdict.status == "holds":
         return "unsat\n"
     return "timeout\n" if verdict.evidence == TIMED_OUT else "unknown\n"
 
 
-def _order(surrogate: Piecewise, source: Source, claim: Property) -> tuple[int, ...] | None:
-    return order_for(surrogate, source) if surrogate.n_inputs == claim.n_inputs else None
-
-
-def _reordered(claim: Property, inputs: Ints) -> Property:
-    columns = np.r_[inputs, claim.n_inputs + np.arange(claim.n_outputs)]
-    regions = (
-        UnsafeBox(
-            Box(region.box.low[inputs], region.box.high[inputs]),
-            tuple(replace(each, rows=each.rows[:, columns]) for each in region.unsafe),
-        )
-        for region in claim.regions
-    )
-    return replace(claim, regions=tuple(regions))
-
-
-def _answer(claim: Property, source: Source, surrogate: Piecewise | None, job: Job) -> Verdict:
+def _answer(claim: Property, runtime: Runtime, surrogate: Piecewise | None, job: Job) -> Verdict:
+    source = runtime.source
     network, _ = read_network(source, claim.hull())
     certified = None if surrogate is None else vouching(surrogate, source, claim)
     groups = group_regions(claim, 1 if certified and certified.chart.turned else None)
-    runtime, n_regions = Runtime(source), sum(map(len, groups))
+    n_regions = sum(map(len, groups))
     # Look for a counterexample in every region, before any of them takes up the time.
     for group in groups:
         if verdict := _confirmed(attack(group, network, n_regions), group, runtime):
@@ -185,11 +163,10 @@ def _answer(claim: Property, source: Source, surrogate: Piecewise | None, job: J
         if job.expired:
             break
     compile_ahead("proof", job)
-    return _decide(claim, groups, network, runtime, certified, job)
+    return _decide(groups, network, runtime, certified, job)
 
 
 def _decide(
-    claim: Property,
     groups: list[Group],
     network: LayerGraph,
     runtime: Runtime,
@@ -206,7 +183,7 @@ def _decide(
             job.show(f"proving {part}: {margin}; {len(state.open):,} boxes open")
             if verdict := _confirmed(suspects, group, runtime):
                 return replace(verdict, n_boxes=n_boxes + state.n_boxes)
-            if gap := _unreachable(suspects, state.open.owner, group, runtime, claim):
+            if gap := runtime.obstacle(suspects, state.open.owner, group):
                 break
         n_boxes += state.n_boxes
         by_surrogate |= state.findings.used_surrogate
@@ -228,20 +205,3 @@ def _confirmed(suspects: Suspects, group: Group, runtime: Runtime) -> Verdict | 
     if found := runtime.confirm(suspects, group):
         return Verdict("violated", *found, "confirmed by the model's own runtime")
     return None
-
-
-def _unreachable(
-    suspects: Suspects, still_open: Ints, group: Group, runtime: Runtime, claim: Property
-) -> str:
-    """Why there is no answer, if all open regions are unsafe but cannot be given to the runtime."""
-    gaps = runtime.gaps(group, suspects.regions)
-    lost = gaps.any(axis=1)
-    if not lost.any() or not runtime.gaps(group, np.unique(still_open)).any(axis=1).all():
-        return ""
-    point = int(lost.argmax())
-    k = int(gaps[point].argmax())
-    return (
-        f"in real arithmetic the network is unsafe at {suspects.x[point].tolist()}, but the "
-        f"interval of X_{k} holds no {runtime.types[k]} number that the model "
-        "could confirm it at; widen that interval"
-    )

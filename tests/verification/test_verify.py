@@ -337,3 +337,16 @@ def test_the_result_file(claim, tmp_path):
     assert result.read_text() == "error\n"
     with pytest.raises(pws.FileError, match="would be lost"):
         pws.verify(model, path, result=path)
+
+
+def test_the_result_file_of_vnnlib_2(tmp_path):
+    (tmp_path / "p.vnnlib").write_text(
+        "(vnnlib-version <2.0>)"
+        "(declare-network f (declare-input X float32 [1,2]) (declare-output Y float32 [1,2]))"
+        "(assert (and (>= X[0,0] 0.0) (<= X[0,0] 1.0) (>= X[0,1] 2.0) (<= X[0,1] 3.0)))"
+        "(assert (>= Y[0,1] -50.0))"
+    )
+    verdict = pws.verify(network_of("tanh"), tmp_path / "p.vnnlib", result=tmp_path / "r.txt")
+    x, y = (list(map(repr, each.tolist())) for each in (verdict.counterexample, verdict.outputs))
+    lines = (tmp_path / "r.txt").read_text().splitlines()
+    assert lines == ["sat", "X float32 [1,2]", *x, "Y float32 [1,2]", *y]

@@ -31,7 +31,7 @@ from pwsurrogate.verification.enclosures.rounding import TINY
 from pwsurrogate.verification.enclosures.taylor import Models
 
 MAX_CURVED_DIMENSION = 12  # beyond it, quadratic terms cost more than they save
-HIGH_DEGREES = {1: 6, 2: 5, 3: 4, 4: 3, 5: 3, 6: 3}  # by dimension; see `best_degree`
+HIGH_DEGREES = {1: 6, 2: 5, 3: 4, 4: 4, 5: 4, 6: 4}  # by dimension; see `best_degree`
 LEAST_CURVES, LEAST_CURVED_SHARE = 96, 0.9  # of the neurons, for a high degree to pay
 LEAST_RADIUS = 1e-9  # of an interpolation, so that its slope is more than rounding
 PLAIN_LAYERS = 3  # kinks in later layers get a backward pass of their own
