@@ -4,7 +4,7 @@ import pytest
 from onnx import helper, numpy_helper
 
 import pwsurrogate as pws
-from tests.factories import dense_network
+from tests.factories import dense_network, region_points, regions
 from tests.functions import true_errors
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -34,20 +34,42 @@ def with_spike(model, at, width, height):
     return model
 
 
+@pytest.mark.parametrize("smooth", [False, True])
 @pytest.mark.parametrize("activation", ["Tanh", "Relu"])
-def test_the_tolerance_is_proven(activation):
+def test_the_tolerance_is_proven(activation, smooth):
     model = dense_network((2, 12, 12, 2), activation, dtype=np.float64)
-    s = pws.compile(model, [(-2, 2)] * 2, tol=1e-2, certify=True)
+    s = pws.compile(model, [(-2, 2)] * 2, tol=1e-2, certify=True, smooth=smooth)
     assert s.report.met
+    assert s.smooth == smooth == (s.report.slope_error is not None)
     assert (true_errors(s, runtime(model))[0] <= s.certificate.upper).all()
     assert (s.certificate.upper <= s.report.tolerance).all()
 
 
-@pytest.mark.parametrize(("at", "height"), [([0.731], 1.0), ([0.731, -1.2], 1.0), ([0.7, 1.1], 50)])
-def test_a_narrow_spike_is_fitted(at, height):
-    smooth = dense_network((len(at), 8, 1), dtype=np.float64)
-    model = with_spike(smooth, at, width=4e-4, height=height)
-    s = pws.compile(model, [(-2, 2)] * len(at), tol=1e-2, certify=True)
+@pytest.mark.parametrize(("smooth", "region"), [(False, "band"), (True, "corner")])
+def test_a_relative_tolerance_is_proven_on_a_region(smooth, region):
+    region = regions()[region]
+    model = dense_network((len(region.box), 8, 1), dtype=np.float64)
+    s = pws.compile(model, region, rtol=2e-2, atol=2e-3, certify=True, smooth=smooth)
+    x = region_points(region, 50_000)
+    y = runtime(model)(x)
+    assert s.report.met
+    assert (np.abs(s(x) - y) / (2e-2 * np.abs(y) + 2e-3)).max() <= s.certificate.rtol_share[0] <= 1
+
+
+@pytest.mark.parametrize(
+    ("at", "height", "smooth"),
+    [
+        ([0.731], 1.0, True),
+        ([0.731], 1.0, False),
+        ([0.731, -1.2], 1.0, True),
+        ([0.731, -1.2], 1.0, False),
+        ([0.7, 1.1], 50, False),
+    ],
+)
+def test_a_narrow_spike_is_fitted(at, height, smooth):
+    gentle = dense_network((len(at), 8, 1), dtype=np.float64)
+    model = with_spike(gentle, at, width=4e-4, height=height)
+    s = pws.compile(model, [(-2, 2)] * len(at), tol=1e-2, certify=True, smooth=smooth)
     x = at + np.random.default_rng(0).uniform(-3e-4, 3e-4, (50_000, len(at)))
     assert np.abs(s(x) - runtime(model)(x)).max() <= s.certificate.upper[0] <= s.report.tolerance[0]
 
