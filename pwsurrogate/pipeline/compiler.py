@@ -33,6 +33,7 @@ from pwsurrogate.pipeline.arguments import (
 )
 from pwsurrogate.pipeline.conclusion import conclude
 from pwsurrogate.pipeline.routes import fit_model, fit_rows
+from pwsurrogate.pipeline.smooth_routes import fit_model_smoothly, fit_rows_smoothly
 from pwsurrogate.readers.tables import as_table
 from pwsurrogate.sampling.designs import Samples, Sobol, design_points, points_inside
 from pwsurrogate.sampling.oracle import Oracle
@@ -182,7 +183,7 @@ def compile(
 
             fitted = fit_and_prove(oracle, u, request, job)
         else:
-            fitted = fit_model(oracle, u, request, job)
+            fitted = (fit_model_smoothly if smooth else fit_model)(oracle, u, request, job)
     report = conclude(fitted, request, names, oracle.noise, u is not None, job)
     report = _beside_network(report, fitted.tree, source.n_weights)
     records = source.kept_outputs, source.signature, fitted.certificate, _of_region(chart)
@@ -274,7 +275,9 @@ def fit(
     request = request.for_problem(chart.dimension, table.y.shape[1], len(u))
     with _job(request, chart, progress) as job:
         _compile_kernels(request, job)
-        fitted = fit_rows(u, table.y, request, job, chart=chart, names=table.output_names)
+        fitted = (fit_rows_smoothly if smooth else fit_rows)(
+            u, table.y, request, job, chart=chart, names=table.output_names
+        )
     report = conclude(fitted, request, table.output_names, 0.0, True, job)
     return Surrogate(
         fitted.tree,
