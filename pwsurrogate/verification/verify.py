@@ -19,7 +19,7 @@ from pwsurrogate.models.properties import open_for
 from pwsurrogate.models.selection import OutputsLike
 from pwsurrogate.parallel.job import Job, Progress
 from pwsurrogate.parallel.warming import compile_ahead
-from pwsurrogate.readers.vnnlib import Property, read_property
+from pwsurrogate.readers.vnnlib import Property, Variable, read_property
 from pwsurrogate.verification.arguments import check_surrogate, proof_job
 from pwsurrogate.verification.branching import search
 from pwsurrogate.verification.counterexamples import Runtime, Suspects, attack
@@ -119,7 +119,8 @@ def verify(
         asked, names = claim, claim.input_names
         if surrogate is not None and order is not None:  # work in the surrogate's order
             back = np.argsort(order).tolist()
-            asked, names = claim.with_inputs(back), tuple(names[k] for k in back)
+            flat = replace(claim, inputs=(Variable("X", "real", (claim.n_inputs,)),))
+            asked, names = flat.with_inputs(back), tuple(names[k] for k in back)
             hull = replace(asked.hull(), names=surrogate.domain.names)
             source = open_source(model, hull, outputs=source.kept_outputs, **loading)
         verdict = _answer(asked, Runtime(source, names), surrogate, job)
