@@ -1,3 +1,0 @@
-"""Machine precision, for the embedding."""
-
-EPS = 2.0**-52
