@@ -60,13 +60,31 @@ def intervals():
 @pytest.mark.parametrize("name", SMOOTH)
 def test_a_parabola_encloses_its_function_to_third_order(name):
     centre, radius, t = intervals()
-    fit, h = smooth_parabola(name, centre, radius), t * radius
+    fit, h = smooth_parabola(name, centre, radius, centre - radius, centre + radius), t * radius
     misses = np.abs(SMOOTH[name](centre + h) - (fit.value + fit.slope * h + fit.bend * h * h))
     assert (misses <= fit.error).all()
     low, high = SMOOTH_RULES[name].image
     assert low <= SMOOTH[name](centre + h).min() < SMOOTH[name](centre + h).max() <= high
     small = (radius < 0.1) & (centre < 0)
     assert (fit.error[small] <= 0.13 * radius[small] ** 3 + 1e-12).all()
+
+
+@pytest.mark.parametrize("name", SMOOTH)
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_wide_range_gets_a_close_line(name):
+    low, high = np.array([[-3.0, -1.0, 0.5, -40.0, -1e17]]), np.array([[3.0, 9.0, 6.0, 2.0, 300.0]])
+    centre, z = (
+        (low + high) / 2,
+        np.r_[np.linspace(-40, 40, 8001), -1e17, 300][:, None].clip(low, high),
+    )
+    fit = smooth_parabola(name, centre, high - centre, low, high)
+    h = z - centre
+    misses = np.abs(SMOOTH[name](z) - fit.value - (fit.slope + fit.bend * h) * h).max(axis=0)
+    assert (misses <= fit.error).all()
+    line = curve_parabola(layer_of(name), centre, high - centre, low, high, degree=1)
+    if line.bend is None:
+        assert (np.abs(SMOOTH[name](z) - line.value - line.slope * h) <= line.error).all()
+    assert (fit.error[0, :4] <= 1.001 * misses[:4] + 0.25).all()
 
 
 OTHERS = {

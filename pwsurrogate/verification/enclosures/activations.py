@@ -13,6 +13,8 @@ from pwsurrogate.graph.layers import GELU_CUBE, GELU_SCALE, SMOOTH, Layer
 from pwsurrogate.verification.enclosures import curves
 from pwsurrogate.verification.enclosures.rounding import EPSILON, LIBRARY_ERROR
 
+WIDE = 0.7  # below this radius, a line is seldom closer to a curve than its parabola
+
 Derivatives = tuple[Floats, Floats, Floats, Floats]  # of order 0 to 3
 
 
@@ -118,42 +120,49 @@ class Smooth:
     derivatives: Callable[[Floats], Derivatives]
     fourth: Callable[[Floats, Floats], Floats]  # bounds its size within a radius of x
     image: tuple[float, float]  # bounds of all its values
-    # Between two points f lies between its values at them, or reaches a turning value. Those are
-    # no lower than `dip` and no higher than `crest`.
-    dip: float = np.inf
-    crest: float = -np.inf
+    # For a line over a wide range. Either the curve has a given slope only at plus or minus
+    # `touching` of it; or it is a ReLU less a dip, and no lower than its image; or it is a wave.
+    touching: Callable[[Floats], Floats] | None = None
 
 
 SMOOTH_RULES = {
-    "tanh": Smooth(_tanh, _decaying(4.09, 32.1, 2.0), (-1, 1)),
-    "sigmoid": Smooth(_sigmoid, _decaying(0.128, 1.01, 1.0), (0, 1)),
-    "softplus": Smooth(_softplus, _decaying(0.126, 1.01, 1.0), (0, np.inf)),
-    "silu": Smooth(_silu, _decaying(0.501, 4.01, 0.75), (-0.279, np.inf), dip=-0.279),
-    "gelu": Smooth(_gelu, _decaying(1.6, 70.0, 2.0), (-0.171, np.inf), dip=-0.171),
-    "erf": Smooth(_erf, _decaying(4.41, 400.0, 3.0), (-1, 1)),
-    "exp": Smooth(_exp, lambda x, radius: 1.001 * np.exp(x + radius), (0, np.inf)),
-    "sin": Smooth(_sin, _decaying(1.001, 1.001, 0.0), (-1, 1), dip=-1.0, crest=1.0),
-    "cos": Smooth(_cos, _decaying(1.001, 1.001, 0.0), (-1, 1), dip=-1.0, crest=1.0),
-    "atan": Smooth(_atan, _atan_fourth, (-1.571, 1.571)),
-    "mish": Smooth(_mish, _decaying(1.11, 1.8, 0.75), (-0.309, np.inf), dip=-0.309),
-    "gelu_tanh": Smooth(_gelu_tanh, _decaying(1.61, 74.0, 2.0), (-0.171, np.inf), dip=-0.171),
+    "tanh": Smooth(_tanh, _decaying(4.09, 32.1, 2.0), (-1, 1), lambda s: np.arccosh(s**-0.5)),
+    "sigmoid": Smooth(
+        _sigmoid, _decaying(0.128, 1.01, 1.0), (0, 1), lambda s: 2 * np.arccosh(0.5 * s**-0.5)
+    ),
+    "softplus": Smooth(_softplus, _decaying(0.126, 1.01, 1.0), (0, np.inf), special.logit),
+    "erf": Smooth(
+        _erf, _decaying(4.41, 400.0, 3.0), (-1, 1), lambda s: np.sqrt(-np.log(s * sqrt(pi) / 2))
+    ),
+    "atan": Smooth(_atan, _atan_fourth, (-1.571, 1.571), lambda s: np.sqrt(1 / s - 1)),
+    "exp": Smooth(_exp, lambda x, radius: 1.001 * np.exp(x + radius), (0, np.inf), np.log),
+    "silu": Smooth(_silu, _decaying(0.501, 4.01, 0.75), (-0.279, np.inf)),
+    "gelu": Smooth(_gelu, _decaying(1.6, 70.0, 2.0), (-0.171, np.inf)),
+    "gelu_tanh": Smooth(_gelu_tanh, _decaying(1.61, 74.0, 2.0), (-0.171, np.inf)),
+    "mish": Smooth(_mish, _decaying(1.11, 1.8, 0.75), (-0.309, np.inf)),
+    "sin": Smooth(_sin, _decaying(1.001, 1.001, 0.0), (-1, 1)),
+    "cos": Smooth(_cos, _decaying(1.001, 1.001, 0.0), (-1, 1)),
 }
 
 
 def curve_parabola(
-    layer: Layer, centre: Floats, radius: Floats, low: Floats, high: Floats
+    layer: Layer, centre: Floats, radius: Floats, low: Floats, high: Floats, degree: int = 2
 ) -> Parabola:
     """For (neurons, boxes) sums that lie within `radius` of `centre`, and in [low, high].
 
-    The error is infinite where that range holds a singularity.
+    The error is infinite where that range holds a singularity. Models of `degree` 1 have no use for
+    a bend, and get the best line where that is known.
     """
-    if layer.activation in SMOOTH_RULES:
-        return smooth_parabola(layer.activation, centre, radius)
     if layer.activation == "square":
         value = centre * centre
         return Parabola(value, 2 * centre, np.ones_like(centre), EPSILON * value)
     reach = radius + EPSILON * (np.abs(centre) + radius)
     low, high = np.fmax(low, centre - reach), np.fmin(high, centre + reach)
+    if layer.activation in SMOOTH_RULES:
+        if degree == 1 and SMOOTH_RULES[layer.activation].touching is not None:
+            value, slope, error = _line(layer.activation, centre, low, high)
+            return Parabola(value, slope, None, error)
+        return smooth_parabola(layer.activation, centre, radius, low, high)
     if layer.activation == "floor":
         return _floor_line(centre, low, high)
     return Parabola(*curves.parabola(layer, centre, low, high))
@@ -175,28 +184,37 @@ def _floor_line(centre: Floats, low: Floats, high: Floats) -> Parabola:
     return Parabola(value, np.where(level, 0.0, 1.0), None, error)
 
 
-def smooth_parabola(name: str, centre: Floats, radius: Floats) -> Parabola:
+def smooth_parabola(
+    name: str, centre: Floats, radius: Floats, low: Floats, high: Floats
+) -> Parabola:
     """Taylor's cubic, with h³ replaced by its best line ¾·radius²·h, which is off by ¼·radius³.
 
-    Where the radius is so large that the plain range of values says more, that takes its place.
+    Where the radius is so large that a line over [low, high] is closer, that takes its place.
     """
+    rule, fit = SMOOTH_RULES[name], np.empty((4, *centre.shape))
+    _economize(centre, radius, *rule.derivatives(centre), rule.fourth(centre, radius), *fit)
+    if len(wide := np.flatnonzero(radius > WIDE)):
+        flat = fit.reshape(4, -1)
+        value, slope, error = _line(name, *(a.take(wide) for a in (centre, low, high)))
+        better = np.flatnonzero(~(flat[3].take(wide) <= error))
+        for row, line in zip(flat, (value, slope, np.zeros_like(slope), error), strict=True):
+            row[wide.take(better)] = line.take(better)
+    return Parabola(*fit)
+
+
+@np.errstate(all="ignore")
+def _line(name: str, centre: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:
+    """Its value at `centre`, its slope and its error."""
     rule = SMOOTH_RULES[name]
-    fit = Parabola(*np.empty((4, *centre.shape)))
-    assert fit.bend is not None
-    arrays = (fit.value, fit.slope, fit.bend, fit.error)
-    _economize(centre, radius, *rule.derivatives(centre), rule.fourth(centre, radius), *arrays)
-    if (wide := radius > 1).any():
-        reach = radius[wide] + EPSILON * (np.abs(centre[wide]) + radius[wide])
-        ends = centre[wide] + np.array([[-1.0], [1.0]]) * reach
-        values = SMOOTH[name](ends)
-        low = np.minimum(values.min(axis=0), rule.dip)
-        high = np.maximum(values.max(axis=0), rule.crest)
-        error = (high - low) / 2 + LIBRARY_ERROR * (1 + np.abs(values).max(axis=0))
-        better = ~(fit.error[wide] <= 0.75 * error)
-        wide[wide] = better
-        fit.value[wide], fit.error[wide] = ((low + high) / 2)[better], error[better]
-        fit.slope[wide] = fit.bend[wide] = 0.0
-    return fit
+    least, most = rule.image
+    if rule.touching is not None:
+        value, slope, error = curves.chord(SMOOTH[name], rule.touching, centre, low, high)
+        return value, slope, error + LIBRARY_ERROR
+    if most < np.inf:
+        zeros = np.zeros_like(centre)
+        return zeros + (least + most) / 2, zeros, zeros + (most - least) / 2
+    value, slope, error = curves.chord(lambda z: np.maximum(z, 0), np.zeros_like, centre, low, high)
+    return value + least / 2, slope, error - least / 2
 
 
 @kernel

@@ -5,6 +5,7 @@ Values near a singularity span many orders of size, so rounding terms here are r
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -55,7 +56,18 @@ def parabola(layer: Layer, centre: Floats, low: Floats, high: Floats) -> Fit:
     with np.errstate(all="ignore"):
         defined = _defined(layer, low, high)
         curved = _taylor(layer, centre, low, high)
-        straight = _chord(layer, centre, low, high)
+        curve, touching = CURVES[layer.activation], SIDED_RULES[layer.activation].touching
+        exponents = layer.slopes[:, None]
+        start = np.maximum(low, 0) if layer.activation == "power" else low  # a root is level below
+        value, slope, error = chord(
+            lambda z: curve(z, exponents),
+            lambda s: touching(s, exponents),
+            centre,
+            start,
+            np.maximum(high, start),
+        )
+        error += np.abs(slope) * (start - low)
+        straight = value, slope, np.zeros_like(slope), error
         smooth = ((low > 0) | (high < 0)) & (curved[3] <= straight[3])
         fit = np.where(smooth, curved, straight)
     defined &= np.isfinite(fit).all(axis=0)
@@ -99,18 +111,25 @@ def _taylor(layer: Layer, centre: Floats, low: Floats, high: Floats) -> Fit:
     return value + (slope + bend * shift) * shift, slope + 2 * bend * shift, bend, error
 
 
-def _chord(layer: Layer, centre: Floats, low: Floats, high: Floats) -> Fit:
-    """The curve is farthest from a line at an end, at 0, or where the two are parallel.
+def chord(
+    curve: Callable[[Floats], Floats],
+    touching: Callable[[Floats], Floats],
+    centre: Floats,
+    low: Floats,
+    high: Floats,
+) -> tuple[Floats, Floats, Floats]:
+    """The best line along the chord over [low, high]: its value at `centre`, slope and error.
 
-    Missing that last place by a rounding changes the distance by its square only.
+    The curve is farthest from a line at an end, or at plus or minus `touching` of its slope, where
+    the two are parallel. Missing that place by a rounding changes the distance by its square only.
     """
-    curve, exponents = CURVES[layer.activation], layer.slopes[:, None]
-    rise = curve(high, exponents) - curve(low, exponents)
-    slope = np.divide(rise, high - low, out=np.zeros_like(rise), where=high > low)
-    parallel = SIDED_RULES[layer.activation].touching(slope, exponents)
-    z = np.array([low, high, np.zeros_like(low), parallel, -parallel])
-    z = np.fmin(np.fmax(z, low), high)
-    values, line = curve(z, exponents), slope * (z - centre)
-    least, most = (values - line).min(axis=0), (values - line).max(axis=0)
-    rounding = LIBRARY_ERROR * (np.abs(values) + np.abs(line)).max(axis=0)
-    return (least + most) / 2, slope, np.zeros_like(slope), (most - least) / 2 + rounding
+    first, last = curve(low), curve(high)
+    slope = (last - first) / np.maximum(high - low, UNDERFLOW)
+    parallel = touching(slope)
+    distances = [first - slope * (low - centre), last - slope * (high - centre)]
+    for z in (parallel, -parallel):
+        z = np.fmin(np.fmax(z, low), high)
+        distances.append(curve(z) - slope * (z - centre))
+    least, most = reduce(np.minimum, distances), reduce(np.maximum, distances)
+    size = np.abs(first) + np.abs(last) + np.abs(slope) * (high - low + np.abs(low - centre))
+    return (least + most) / 2, slope, (most - least) / 2 + LIBRARY_ERROR * size
