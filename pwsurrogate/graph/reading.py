@@ -12,6 +12,7 @@ from pwsurrogate.core.chart import Chart
 from pwsurrogate.graph.layers import SMOOTH, LayerGraph
 from pwsurrogate.graph.singularities import guarded
 from pwsurrogate.graph.tracing import trace
+from pwsurrogate.models.probing import NotFiniteError, Readings
 from pwsurrogate.models.source import Source
 
 CHECKED_POINTS = 1024
@@ -19,7 +20,7 @@ NOISE_FACTOR = 16  # how far the runtime may stray, in units of its simulated ro
 STORED_CONSTANTS = 1e-6  # exporters round attributes to float32, also in a float64 model
 
 
-def trace_source(source: Source, kept_outputs: tuple[int, ...] | None) -> LayerGraph:
+def trace_source(source: Source | Readings, kept_outputs: tuple[int, ...] | None) -> LayerGraph:
     """The layers from the inputs, in the domain's order, to these outputs. Not yet checked."""
     return trace(source.to_onnx(), source.inputs, kept_outputs, source.order)
 
@@ -61,8 +62,8 @@ def naming_singularities(domain: Box | Chart) -> Iterator[None]:
     """Around the opening of a model: if it is not finite in the domain, name the node at fault."""
     try:
         yield
-    except ModelError as error:
-        if (source := getattr(error, "source", None)) is None:
+    except NotFiniteError as error:
+        if (source := error.source) is None:
             raise
         try:
             network, chart = trace_source(source, source.kept_outputs), Chart.of(domain)

@@ -15,13 +15,15 @@ from pwsurrogate.core.box import DomainLike
 from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.domains.reading import read_domain
 from pwsurrogate.domains.region import Region, chart_of
-from pwsurrogate.graph.reading import naming_singularities
+from pwsurrogate.graph.reading import naming_singularities, read_network
 from pwsurrogate.models.loading import open_source
 from pwsurrogate.models.selection import OutputsLike
+from pwsurrogate.optimum.network_search import highest
 from pwsurrogate.optimum.of_surrogate import Optimum
 from pwsurrogate.parallel.job import Job, Progress
+from pwsurrogate.parallel.warming import compile_ahead
 from pwsurrogate.verification.arguments import positive_number, proof_job
-from pwsurrogate.verification.prover import Prover
+from pwsurrogate.verification.enclosures.frame import Frame
 
 GAP, TIME_LIMIT = 1e-4, 600.0
 NAMES_SHOWN = 20
@@ -185,10 +187,12 @@ class NetworkOptima:
 
     def _search(self, goals: list[tuple[int, float]]) -> list[Optimum]:
         """Each goal gets an equal share of the time that is left."""
-        prover, job, found = Prover(self._source, self.chart), self._job, []
+        (network, _), frame = read_network(self._source, self.chart), Frame.of(self.chart)
+        compile_ahead("proof", job := self._job)
+        found = []
         for done, (output, sign) in enumerate(goals):
             stage = job.within(job.remaining / (len(goals) - done))
-            peak = prover.maximize(output, sign, self._gap * prover.output_range[output], stage)
+            peak = highest(network, frame, output, sign, self._gap, stage)
             value = float(self._source(peak.x[None])[0, output])
             bound = sign * max(peak.bound, sign * value)  # the runtime's rounding may pass it
             found.append(Optimum(peak.x, value, bound, peak.converged))
