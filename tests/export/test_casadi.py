@@ -2,6 +2,7 @@ import os
 import pickle
 import subprocess
 import sys
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 
@@ -12,6 +13,7 @@ from scipy import optimize
 
 import pwsurrogate as pws
 from pwsurrogate.core.tree import Tree
+from pwsurrogate.export.casadi.function import to_casadi
 from tests.evaluation.cases import (
     KINDS,
     assert_near,
@@ -23,6 +25,7 @@ from tests.evaluation.cases import (
 from tests.factories import random_points, random_surrogate, random_tree, smoothed, surrogate_of
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:this surrogate jumps")
+both_ways = pytest.mark.parametrize("jit", [False, True])
 
 QUIET = {"print_time": False, "ipopt.print_level": 0, "ipopt.sb": "yes"}
 
@@ -47,9 +50,9 @@ def assert_same_function(f, s, x, outside="extrapolate", symbols=ca.MX):
 
 
 @cache
-def example():
+def example(jit=False):
     s = surrogate_of_kind("smooth")
-    return s, s.to_casadi(), points_in_and_around(s, 40)
+    return s, to_casadi(s, jit=jit), points_in_and_around(s, 40)
 
 
 @pytest.mark.parametrize("outside", ["nan", "clip", "extrapolate"])
@@ -58,7 +61,7 @@ def test_values_and_derivatives_are_the_surrogates(kind, outside):
     s = surrogate_of_kind(kind)
     x = points_in_and_around(s)
     x[-3:, 0] = np.nan, np.inf, -np.inf
-    assert_same_function(s.to_casadi(outside=outside), s, x, outside)
+    assert_same_function(to_casadi(s, outside=outside, jit=False), s, x, outside)
 
 
 @pytest.mark.parametrize(
@@ -74,23 +77,26 @@ def test_values_and_derivatives_are_the_surrogates(kind, outside):
 def test_odd_shapes(domain, shape):
     s = random_surrogate(domain, **shape)
     s = surrogate_of(smoothed(s.tree), domain)
-    assert_same_function(s.to_casadi(), s, points_in_and_around(s, 20))
+    assert_same_function(to_casadi(s, jit=s.n_inputs == 1), s, points_in_and_around(s, 20))
 
 
-def test_no_seam():
-    s, f, _ = example()
+@both_ways
+def test_no_seam(jit):
+    s, f, _ = example(jit)
     assert_twice_differentiable(s, *(partial(at_points, f, order) for order in range(3)))
 
 
-def test_sx_graphs_and_expansion():
-    s, f, x = example()
+@both_ways
+def test_sx_graphs_and_expansion(jit):
+    s, f, x = example(jit)
     assert_same_function(f, s, x, symbols=ca.SX)
     assert_same_function(derivative(f, 0).expand(), s, x)
     assert derivative(f, 2, ca.SX).n_instructions() < 2000  # the tree is not written out
 
 
-def test_reverse_mode_and_a_third_derivative():
-    s, f, x = example()
+@both_ways
+def test_reverse_mode_and_a_third_derivative(jit):
+    s, f, x = example(jit)
     point, seed = ca.MX.sym("x", 4), np.array([2.0, -1.0])
     hessian, gradient = ca.hessian(ca.dot(seed, f(point)), point)
     found = ca.Function("g", [point], [gradient, hessian])(x[0])
@@ -99,9 +105,10 @@ def test_reverse_mode_and_a_third_derivative():
     assert_near(at_points(f, 3, x[:10]), differences(partial(at_points, f, 2), x[:10]), 1e-5)
 
 
-def test_raise():
+@both_ways
+def test_raise(jit):
     s, _, x = example()
-    f = s.to_casadi(outside="raise")
+    f = to_casadi(s, outside="raise", jit=jit)
     assert_same_function(f, s, x[:20])
     with pytest.raises(RuntimeError, match="outside the domain"):
         f([9, 5, 1, 11])
@@ -120,7 +127,7 @@ def bowl():
 def test_nlpsol_under_map(symbols):
     s, best = bowl()
     x = symbols.sym("x", 2, 3)
-    problem = {"x": ca.vec(x), "f": ca.sum2(s.to_casadi().map(3)(x))}
+    problem = {"x": ca.vec(x), "f": ca.sum2(to_casadi(s, jit=symbols is ca.SX).map(3)(x))}
     solver = ca.nlpsol("solver", "ipopt", problem, QUIET)
     found = solver(x0=random_points(s.domain, 3).ravel(), lbx=0, ubx=[2, 4] * 3)["x"]
     assert solver.stats()["success"]
@@ -132,18 +139,19 @@ def test_opti(expand):
     s, best = bowl()
     opti = ca.Opti()
     x, height = opti.variable(2), opti.variable()
-    opti.subject_to([height >= s.to_casadi()(x), opti.bounded(0, x, [2, 4])])
+    opti.subject_to([height >= to_casadi(s, jit=not expand)(x), opti.bounded(0, x, [2, 4])])
     opti.minimize(height)
     opti.solver("ipopt", {**QUIET, "expand": expand})
     np.testing.assert_allclose(opti.solve().value(x), best, atol=1e-6)
 
 
-def test_generated_code_stands_alone(tmp_path):
-    s, f, x = example()
+@both_ways
+def test_generated_code_stands_alone(jit, tmp_path):
+    s, f, x = example(jit)
     other = surrogate_of_kind("plain", seed=1, leaves=3)
     point = ca.MX.sym("x", 4)
     generator = ca.CodeGenerator("both.c")  # two surrogates of the same name
-    generator.add(ca.Function("gap", [point], [f(point) - other.to_casadi()(point)]))
+    generator.add(ca.Function("gap", [point], [f(point) - to_casadi(other, jit=False)(point)]))
     generator.add(derivative(f, 2))
     generator.generate(f"{tmp_path}/")
     command = ["cc", "-shared", "-fPIC", "-Wl,--no-undefined", "both.c", "-lm", "-o", "both.so"]
@@ -154,8 +162,9 @@ def test_generated_code_stands_alone(tmp_path):
     assert_near(at_points(hessian, 0, x), s.hessian(x, outside="extrapolate").reshape(40, -1), 1e-9)
 
 
-def test_pickles_and_threads():
-    s, f, x = example()
+@both_ways
+def test_pickles_and_threads(jit):
+    s, f, x = example(jit)
     assert_same_function(pickle.loads(pickle.dumps(f)), s, x)
     wanted = at_points(f, 0, x)
     np.testing.assert_array_equal(f.map(len(x), "thread", 3)(x.T).full().T, wanted)
@@ -175,7 +184,7 @@ def test_it_needs_no_compiler_no_torch_and_no_file(tmp_path):
     s, f, _ = example()
     s.save(tmp_path / "s.pws")
     f.save(str(tmp_path / "f.casadi"))
-    environment = os.environ | {"PATH": "", "TMPDIR": str(tmp_path)}
+    environment = os.environ | {"PATH": "", "CC": "", "TMPDIR": str(tmp_path)}
     command = [sys.executable, "-c", WITHOUT_A_COMPILER]
     printed = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
     assert list(map(float, printed.split())) == pytest.approx([s([1, 5, 1, 11])[1]] * 2, rel=1e-5)
@@ -185,11 +194,39 @@ def test_it_needs_no_compiler_no_torch_and_no_file(tmp_path):
 def test_the_graph_grows_with_the_depth_alone():
     def instructions(leaves):
         s = surrogate_of(smoothed(random_tree(2, leaves, 2), 0.005), [(0, 1)] * 2)
-        parts = [f for f in s.to_casadi().find_functions(-1) if f.is_a("MXFunction")]
-        parts += [f for f in s.to_casadi().find_functions(-1) if f.is_a("SXFunction")]
-        return sum(f.n_instructions() for f in parts)
+        parts = to_casadi(s, jit=False).find_functions(-1)
+        return sum(
+            f.n_instructions() for f in parts if f.is_a("MXFunction") or f.is_a("SXFunction")
+        )
 
     assert 0 < instructions(200) < 3 * instructions(20)
+
+
+def test_the_compilers_files_go_with_the_function(tmp_path, monkeypatch):
+    (folder := tmp_path / "temporary").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(folder))
+    monkeypatch.chdir(tmp_path)
+    surrogates = [random_surrogate(leaves=2, seed=seed) for seed in range(2)]
+    functions = [s.to_casadi() for s in surrogates]  # of the same name
+    assert len(list(folder.glob("*.so"))) == 2
+    for s, f in zip(surrogates, functions, strict=True):
+        assert_same_function(f, s, random_points(s.domain, 5))
+    del functions, f
+    assert list(tmp_path.rglob("*")) == [folder]
+
+
+def test_a_compiler_that_fails_or_is_missing(tmp_path, monkeypatch):
+    s, _, x = example()
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    monkeypatch.setenv("CC", "false")
+    with pytest.warns(pws.SurrogateWarning, match="could not compile"):
+        assert_same_function(s.to_casadi(), s, x)
+    with pytest.raises(pws.InputError, match="could not compile"):
+        to_casadi(s, jit=True)
+    assert not list(tmp_path.iterdir())
+    monkeypatch.setenv("CC", "no-such-compiler")
+    with pytest.raises(pws.InputError, match="needs a C compiler"):
+        to_casadi(s, jit=True)
 
 
 def test_a_surrogate_that_jumps_says_so():

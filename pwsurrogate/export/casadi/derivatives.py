@@ -14,13 +14,28 @@ from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.evaluation.outside import ON_A_WALL, accepted_bounds, inside_bounds
 from pwsurrogate.export.casadi.walk import Walk, jet_symbols
 
+Found = tuple[ca.MX, ca.MX]  # a result, and whether its point is accepted
+
 OUTSIDE = "a point is outside the domain; pass outside='clip', 'nan' or 'extrapolate' to to_casadi"
+# A step costs CasADi's interpreter what some hundred multiply-adds do, so a fine grid pays. In
+# compiled code it would add more to the compiler's time than it takes from a call's.
+INTERPRETED_TILES, COMPILED_TILES = 2**16, 2**12
 
 
-def with_derivatives(s: Piecewise, name: str, outside: str) -> ca.Function:
-    """CasADi asks of a Jacobian these names and arguments: its function's inputs and outputs."""
-    walk, x = Walk(s.tree), ca.MX.sym("x", s.n_inputs)
-    y, first, second = (_derivative(s, walk, x, outside, order) for order in range(3))
+def with_derivatives(
+    s: Piecewise, name: str, outside: str, jit: dict[str, Any] | None
+) -> ca.Function:
+    """`jit` holds the options that compile a function, if that is wanted."""
+    walk = Walk(s.tree, COMPILED_TILES if jit else INTERPRETED_TILES)
+    x = ca.MX.sym("x", s.n_inputs)
+    orders = [_derivative(s, walk, x, outside, order) for order in range(3)]
+    if jit:
+        orders = _compiled(x, orders, jit)
+    y, first, second = (
+        found.attachAssert(inside, OUTSIDE) if outside == "raise" else found
+        for found, inside in orders
+    )
+    # CasADi asks of a Jacobian these names and arguments: its function's inputs and outputs.
     unused = [ca.MX.sym("out", ca.Sparsity(*result.shape)) for result in (y, first)]
     hessian = ca.Function(
         f"jac_jac_{name}",
@@ -36,6 +51,19 @@ def with_derivatives(s: Piecewise, name: str, outside: str) -> ca.Function:
     return ca.Function(name, [x], [y], ["x"], ["y"], _by_way_of(jacobian))
 
 
+def _compiled(x: ca.MX, orders: list[Found], jit: dict[str, Any]) -> list[Found]:
+    """The same by calls of one compiled function, so that the tables are compiled once."""
+    size, order = max(found.numel() for found, _ in orders), ca.MX.sym("order")
+    cases = [
+        ca.Function("case", [x], [ca.vertcat(ca.vec(found), ca.DM.zeros(size - found.numel())), ok])
+        for found, ok in orders
+    ]
+    by_order = ca.Function.conditional("by_order", cases[:-1], cases[-1])
+    compiled = ca.Function("compiled", [order, x], by_order(order, x), jit | {"never_inline": True})
+    calls = [(compiled(k, x), found) for k, (found, _) in enumerate(orders)]
+    return [(ca.reshape(flat[: like.numel()], like.shape), ok) for (flat, ok), like in calls]
+
+
 def _by_way_of(jacobian: ca.Function) -> dict[str, Any]:
     """Options that keep a function one call in any graph, and differentiate it by `jacobian`."""
     return {
@@ -47,7 +75,7 @@ def _by_way_of(jacobian: ca.Function) -> dict[str, Any]:
     }
 
 
-def _derivative(s: Piecewise, walk: Walk, point: ca.MX, outside: str, order: int) -> ca.MX:
+def _derivative(s: Piecewise, walk: Walk, point: ca.MX, outside: str, order: int) -> Found:
     """y, its (outputs, inputs) Jacobian, or the Jacobian of that, stacked by columns."""
     x, moved = ca.SX.sym("x", s.n_inputs), ca.SX.sym("moved", s.n_inputs)
     u = _to_unit(s.chart, moved, outside)
@@ -70,8 +98,7 @@ def _derivative(s: Piecewise, walk: Walk, point: ca.MX, outside: str, order: int
     unit, tile, inside = ca.Function("admit", [x], [u, walk.tile(u), accepted])(point)
     result += ca.if_else(flag := ca.SX.sym("inside"), 0, np.nan)
     finish = ca.Function("finish", [x, flag, packed], [result])
-    found = finish(point, inside, walk.jet(order, unit, tile))
-    return found.attachAssert(inside, OUTSIDE) if outside == "raise" else found
+    return finish(point, inside, walk.jet(order, unit, tile)), inside
 
 
 def _accepted(chart: Chart, x: ca.SX, outside: str) -> ca.SX:

@@ -15,15 +15,13 @@ from pwsurrogate.core.horner import centred_coefficients, horner, horner_scheme
 from pwsurrogate.core.tree import Tree
 from pwsurrogate.evaluation.routing import GRID_EDGE, grid_routing
 
-MAX_TILES = 2**16  # a step costs here what some hundred multiply-adds do, so a fine grid pays
-
 
 class Walk:
     """The functions of one tree. All orders share its tables."""
 
-    def __init__(self, tree: Tree) -> None:
+    def __init__(self, tree: Tree, max_tiles: int) -> None:
         self._tree = tree
-        self._routing = routing = grid_routing(tree, MAX_TILES, everywhere=True)
+        self._routing = routing = grid_routing(tree, max_tiles, everywhere=True)
         widths = np.zeros(len(routing.planes))
         if routing.widths is not None:
             widths[tree.n_leaves :] = routing.widths[tree.n_leaves :]
