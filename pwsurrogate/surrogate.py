@@ -227,12 +227,16 @@ class Surrogate(Piecewise):
         )
 
     def to_casadi(
-        self, name: str = "surrogate", *, outside: str = "extrapolate"
+        self, name: str = "surrogate", *, outside: str = "extrapolate", jit: bool | None = None
     ) -> "casadi.Function":
         """A CasADi function from a column of inputs to a column of outputs.
 
         Its first and second derivatives are exact. A solver needs them continuous, so compile with
         `smooth=True`. Solvers step a little past their bounds, hence the default of `outside`.
+
+        It is compiled where a C compiler is found, which takes a few seconds and makes a call
+        several times quicker. With `jit=False` it is interpreted, and a saved copy then loads
+        without a compiler.
 
         Examples
         --------
@@ -241,7 +245,7 @@ class Surrogate(Piecewise):
         """
         from pwsurrogate.export.casadi.function import to_casadi
 
-        return to_casadi(self, name, outside=outside)
+        return to_casadi(self, name, outside=outside, jit=jit)
 
     def minimize(self, output: int | str | None = None) -> "Optimum":
         """The global minimum of one output, which must be named where there are several.

@@ -12,7 +12,7 @@ from pwsurrogate.base.extras import require
 from pwsurrogate.base.files import PathLike
 from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.evaluation.outside import check_outside
-from pwsurrogate.export.c.names import check_function_name
+from pwsurrogate.export.c.code import check_c_options
 from pwsurrogate.export.precision import float_dtype
 
 # Suffix: the module, its writer, and the options that the writer takes.
@@ -57,12 +57,9 @@ def check_target(
         check_outside(outside)
     if dtype is not None:
         float_dtype(dtype, suffix)
-    if name is not None:
-        check_function_name(name)
+    check_c_options(name="predict" if name is None else name, derivatives=derivatives or 0)
     if batch is not None and batch < 1:
         raise InputError(f"batch must be a whole number from 1 up, not {batch!r}")
-    if derivatives not in (None, 0, 1, 2):
-        raise InputError(f"derivatives must be 0, 1 or 2, not {derivatives!r}")
     folder = Path(os.path.realpath(target)).parent
     if os.path.isdir(target):
         raise FileError(f"cannot write {path}: it is a folder; name a file")
