@@ -14,6 +14,7 @@ from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.evaluation.outside import check_outside
 from pwsurrogate.export.c.code import check_c_options
 from pwsurrogate.export.precision import float_dtype
+from pwsurrogate.export.stages import wants_few_operators
 
 # Suffix: the module, its writer, and the options that the writer takes.
 TARGETS = {
@@ -58,8 +59,7 @@ def check_target(
     if dtype is not None:
         float_dtype(dtype, suffix)
     check_c_options(name="predict" if name is None else name, derivatives=derivatives or 0)
-    if batch is not None and batch < 1:
-        raise InputError(f"batch must be a whole number from 1 up, not {batch!r}")
+    wants_few_operators(batch)
     folder = Path(os.path.realpath(target)).parent
     if os.path.isdir(target):
         raise FileError(f"cannot write {path}: it is a folder; name a file")
