@@ -1,4 +1,4 @@
-"""A surrogate as the constants that the ONNX and torch exports compute with.
+"""A surrogate as the constants that the exports compute with.
 
 Each of them checks the point (see `evaluation.outside`), maps it to the tree's coordinates, finds
 its leaves (see `evaluation.routing` and `stages`), and evaluates their polynomials.
@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from pwsurrogate.base.arrays import Floats
 from pwsurrogate.core.chart import Chart
-from pwsurrogate.core.horner import centred_coefficients
 from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.evaluation.outside import accepted_bounds, inside_bounds
 from pwsurrogate.evaluation.routing import Routing, grid_routing, plain_routing
@@ -78,43 +77,6 @@ def routing_for(s: Piecewise, outside: str, max_tiles: int) -> Routing:
 def scaled_planes(routing: Routing) -> Floats:
     """The routing's planes; for a smooth tree in units that make each strip reach from -1 to 1."""
     return routing.planes if routing.widths is None else routing.planes / routing.widths[:, None]
-
-
-@dataclass(frozen=True)
-class Tables:
-    """All in the dtype of the arithmetic. A pair of bounds is a low row and a high row."""
-
-    accepted: Reals  # (2, inputs)
-    inside: Reals  # (2, free inputs)
-    centre: Reals  # (free inputs,)
-    radius: Reals  # (free inputs,)
-    unit: Reals  # (2, free inputs): the box in unit coordinates
-    planes: Reals  # (nodes, free inputs + 1), of the routing
-    centres: Reals  # (leaves, free inputs)
-    coefficients: Reals  # (leaves, terms, outputs), in u - centres[leaf]
-
-
-def make_tables(
-    s: Piecewise, routing: Routing, outside: str, arithmetic: str, inputs: str
-) -> Tables:
-    """`inputs` is the dtype that points arrive in: a bound rounded to it counts as inside."""
-    domain, free = s.domain, s.domain.free
-    accepted = np.array(accepted_bounds(domain, outside, inputs))
-    if outside != "clip":
-        largest = np.finfo(np.dtype(arithmetic)).max
-        accepted = accepted.clip(-largest, largest)
-    inside = np.array(inside_bounds(domain, inputs))[:, free]
-    with np.errstate(all="ignore"):  # `precision` notices an overflow, and widens the arithmetic
-
-        def cast(*arrays: Floats) -> list[Reals]:
-            return [array.astype(arithmetic) for array in arrays]
-
-        box = np.array([domain.low, domain.high])[:, free]
-        bounds, centre, radius = cast(box, domain.centre[free], domain.radius[free])
-        # In the export's own arithmetic, so that a point strictly within `unit` is in the box.
-        unit = ((bounds - centre) / radius).clip(-1, 1)
-        leaves = cast(routing.planes, s.tree.centres, centred_coefficients(s.tree))
-        return Tables(*cast(accepted, inside), centre, radius, unit, *leaves)  # type: ignore[call-arg]
 
 
 def smallest_index(count: int) -> np.dtype[Any]:

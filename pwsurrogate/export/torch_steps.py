@@ -56,7 +56,7 @@ class Gate:
         columns |= {"gauge": rules.gauge.T, "inner": chart.inner}
         if chart.inverse is not None and chart.origin is not None:
             columns |= {"turn": chart.inverse.T, "origin": chart.origin}
-        self.arrays = {name: array[..., None] for name, array in columns.items()}
+        self.arrays: Tensors = {name: array[..., None] for name, array in columns.items()}
         self.arrays["free"] = box.free
 
     def accepts(self, x: Tensor, t: Tensors, given: "torch.dtype") -> Tensor:

@@ -7,13 +7,14 @@ from pwsurrogate.core.horner import centred_coefficients, horner, horner_scheme
 from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.core.tree import Tree
 from pwsurrogate.evaluation.outside import rounded
-from pwsurrogate.export.tables import Reals
+from pwsurrogate.export.tables import ROUNDING, Reals
 
 POINTS = 8192
 VALUES = 20_000_000  # fewer points where a leaf has many coefficients
 ZEROS, HALVINGS = 256, 30  # points that are moved to a zero of an output, by bisection
 DRIFT = 1e-5  # rounding may move a point this far in the unit box, and so across a cut ...
-THIN = 1e-2  # ... but no more than this share of its cell's thickness
+THIN = 1e-2  # ... but no more than this share of its cell's thickness ...
+ULPS = 16  # ... or this many times as far as rounding the inputs to float32 moves it
 NEGLIGIBLE = 1e-5  # of an output's range, where no tolerance was met
 
 
@@ -77,9 +78,9 @@ class Trial:
         u[3::4] = self._locate(u[3::4])[2]
         return u if self._s.report.rtol is None else np.vstack([u, self._zeros(u)])
 
-    def _locate(self, u: Floats) -> tuple[Ints, Bools, Floats]:
+    def _locate(self, u: Reals) -> tuple[Ints, Bools, Reals]:
         """Each point's leaf, whether it is clear of its nearest cut, and a point that just is."""
-        tree = self._tree
+        tree, chart, report = self._tree, self._s.chart, self._s.report
         leaf, cut, distance = _descend(tree, u)
         if tree.smooth or not (tree.n_cuts and tree.dimension):
             return leaf, np.zeros(len(u), bool), u
@@ -88,7 +89,11 @@ class Trial:
         to_centre = distance + (normal * (tree.centres[leaf] - u)).sum(axis=1)
         thickness = np.maximum(np.abs(to_centre), (np.abs(normal) * tree.radii[leaf]).sum(axis=1))
         # A sliver that is wider than the spacing of the samples holds some of them.
-        gap = np.minimum(THIN * thickness, min(DRIFT, 1 / max(self._s.report.n_samples, 1)))
+        gap = np.minimum(THIN * thickness, min(DRIFT, 1 / max(report.n_samples, 1)))
+        if report.max_jump.any():
+            # Near x = 0 float32 tells points apart that it cannot tell apart in the unit box.
+            spacing = (np.abs(normal @ chart.slopes) * np.abs(chart.from_unit(u))).sum(axis=1)
+            gap = np.minimum(gap, np.maximum(ULPS * ROUNDING["float32"] * spacing, 1e-13))
         beside = u + normal * (np.copysign(1.01 * gap, distance) - distance)[:, None]
         return leaf, np.abs(distance) >= gap, beside
 

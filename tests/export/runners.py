@@ -1,10 +1,8 @@
 """Each export, built and run as its users would, behind one function of (n, inputs) arrays."""
 
-import ctypes
 import itertools
 import math
 import runpy
-import subprocess
 from functools import partial
 
 import numpy as np
@@ -13,10 +11,8 @@ import onnxruntime
 import torch
 
 from pwsurrogate.core.tree import Tree
+from tests.export.c_runner import build_c, call_c
 from tests.factories import random_points, surrogate_of
-
-STRICT = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Wconversion", "-Wshadow", "-Werror"]
-_counter = itertools.count()  # a library that is loaded twice from one path is the first one
 
 
 def session_of(model):
@@ -24,22 +20,6 @@ def session_of(model):
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = 1, 4
     return onnxruntime.InferenceSession(model.SerializeToString(), options)
-
-
-def build_c(s, folder, flags=("-O1",), **options):
-    source = folder / f"surrogate{next(_counter)}.c"
-    s.to_c(source, **options)
-    library = source.with_suffix(".so")
-    command = ["cc", *STRICT, *flags, "-shared", "-fPIC", "-Wl,--no-undefined", "-o", library]
-    subprocess.run([*command, source], check=True)
-    return ctypes.CDLL(str(library))
-
-
-def call_c(function, x, outputs, *count):
-    """The values, and what the function returned."""
-    y = np.full((len(x), outputs), 7, x.dtype)
-    pointers = [ctypes.c_void_p(array.ctypes.data) for array in (x, y)]
-    return y, function(*pointers, *map(ctypes.c_size_t, count))
 
 
 def _c(s, folder, outside, dtype):

@@ -44,6 +44,7 @@ def staircase(low, high, steps, width=None, **report):
         (np.r_[0, 0.7 + 1e-9 * np.arange(9), 1], [4, 6], True),  # a thin cell
         (2000 + np.arange(200) / 10, [71, 120], False),
         (np.geomspace(1e-12, 1, 200), [10, 30], False),  # float32 holds x, but not u
+        (np.r_[0, 1000 + 0.002 * np.arange(9), 1e6], [4], False),  # the same between wide cells
     ],
 )
 def test_rows_keep_their_side_of_a_step_or_it_is_said(rows, steps, told):

@@ -45,6 +45,9 @@ def test_float32_accepts_all_of_a_region_and_refuses_the_rest(target, kind, tmp_
     np.testing.assert_allclose(run(x), s(x), atol=1e-3)
     with pytest.raises(Exception, match=r"outside.the.domain"):
         run(np.array([x[0], s.domain.high - 0.01]))
+    x = np.vstack([x, points_in_and_around(s)]).astype(np.float32)
+    found = exported(s, target, tmp_path, "nan", "float32")(x)
+    np.testing.assert_allclose(found, s(x, outside="nan"), atol=1e-3)
 
 
 @every_target

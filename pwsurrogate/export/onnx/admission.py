@@ -8,6 +8,7 @@ from pwsurrogate.export.onnx.builder import Builder
 from pwsurrogate.export.tables import Reals, admission_for, condition_slack
 
 REFUSAL = "a_point_is_outside_the_domain"  # the runtime's error names the node that fails
+DENSE = 32  # inputs up to which one matrix product is the quickest test of their bounds
 
 
 class Gate:
@@ -16,7 +17,8 @@ class Gate:
     def __init__(self, graph: Builder, chart: Chart, outside: str, inputs: str, axis: int) -> None:
         self._graph, self._axis, self.outside = graph, axis, outside
         self.rules = admission_for(chart, outside, inputs)
-        self._slack = condition_slack(len(chart.box), inputs, graph.arithmetic)
+        slack = condition_slack(len(chart.box), inputs, graph.arithmetic)
+        self._limits = self.rules.limits + slack * self.rules.sizes
 
     def accepted(self, x: str) -> str:
         """Flags in the shape of x. A point gets a value if all of its own are true."""
@@ -24,9 +26,28 @@ class Gate:
         accepted = self._within(x, rules.accepted)
         if not len(rules.limits):
             return accepted
-        limits = self.vector(rules.limits + self._slack * rules.sizes)
+        limits = self.vector(self._limits)
         excess = self._largest(graph.op("Sub", self.times(rules.conditions, x), limits))
         return graph.op("And", accepted, graph.op("LessOrEqual", excess, graph.real(0)))
+
+    @property
+    def only_marks(self) -> bool:
+        """Whether no accepted point has to move, as with "nan" in float32, so `marks` will do."""
+        accepted, box = self._graph.real(self.rules.accepted), self._graph.real(self.rules.box)
+        return self.outside == "nan" and box.shape[1] <= DENSE and bool((accepted == box).all())
+
+    def marks(self, x: str, row: Floats) -> str:
+        """For (n, inputs) points, this row where one is accepted and NaN elsewhere.
+
+        It takes three quick operators, since the root of a negative margin is NaN.
+        """
+        graph, (low, high) = self._graph, self.rules.accepted
+        rows = np.vstack([np.eye(len(low)), -np.eye(len(low)), -self.rules.conditions])
+        margins = graph.op(
+            "Gemm", x, graph.real(rows.T), graph.real(np.r_[-low, high, self._limits])
+        )
+        zeros = graph.real(np.zeros((len(rows), len(row))))
+        return graph.op("Gemm", graph.op("Sqrt", margins), zeros, graph.real(row))
 
     def or_nan(self, accepted: str, value: str | Reals) -> str:
         """NaN wherever a flag is false. For "raise", the look-up of that NaN then fails."""

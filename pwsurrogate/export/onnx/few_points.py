@@ -24,7 +24,7 @@ AXIS = 1  # x is (n, inputs), and y is (n, 1, outputs)
 
 
 def evaluate(graph: Builder, s: Piecewise, gate: Gate, x: str) -> str:
-    v = _to_unit(graph, s.chart, gate, gate.or_nan(gate.accepted(x), gate.onto_box(x)))
+    v = _to_unit(graph, s.chart, gate, x)
     stages, leaves = split_into_stages(s.tree)
     if s.smooth and stages:
         return _blend(graph, s.tree, stages, leaves, v)
@@ -38,8 +38,10 @@ def evaluate(graph: Builder, s: Piecewise, gate: Gate, x: str) -> str:
 def _to_unit(graph: Builder, chart: Chart, gate: Gate, x: str) -> str:
     slopes, gauge = np.pad(chart.slopes.T, [(0, 0), (0, 1)]), gate.rules.gauge
     middle = np.append(chart.to_unit(chart.box.centre), 1)
+    shift = gate.marks(x, middle) if gate.only_marks else graph.real(middle)
+    x = x if gate.only_marks else gate.or_nan(gate.accepted(x), gate.onto_box(x))
     away = graph.op("Sub", x, gate.vector(chart.box.centre))
-    v = graph.op("Gemm", away, graph.real(slopes), graph.real(middle))
+    v = graph.op("Gemm", away, graph.real(slopes), shift)
     return gate.confine(v, np.pad(gauge, [(0, 0), (0, 1)]), np.append(chart.inner, 1))
 
 
