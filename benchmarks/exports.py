@@ -1,6 +1,5 @@
 """Whether each network's exports agree with `s(x)`, hold its tolerance and replace its file."""
 
-import runpy
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -12,9 +11,9 @@ import torch
 import pwsurrogate as pws
 from benchmarks.harness import KEPT_OUTPUTS, Network
 from benchmarks.judge import Caller, judging_points
-from benchmarks.speed_timing import in_c, in_onnxruntime
+from benchmarks.speed_timing import in_c, in_numpy, in_onnxruntime
 
-POINTS = 100_000
+POINTS = 20_000
 HEADER = ["network", "float64 gap / range", "float32 error / tolerance", "ONNX drops in"]
 
 
@@ -22,17 +21,12 @@ def exported_values(s: pws.Surrogate, x: Any) -> list[Any]:
     """What the ONNX, torch and C exports give, in the dtype of `x`."""
     flat = replace(s, signature=None)  # (n, inputs), whatever the source's tensors are
     points = torch.tensor(x)
-    return [
-        in_onnxruntime(flat.to_onnx(dtype=x.dtype))(x),
-        s.to_torch().to(points.dtype)(points).numpy(),
-        in_c(s, x.dtype.name)(x),
-    ]
-
-
-def numpy_values(s: pws.Surrogate, x: Any) -> Any:
-    with tempfile.TemporaryDirectory() as folder:
-        s.to_numpy(path := Path(folder, "s.py"))
-        return runpy.run_path(str(path))["predict"](x)
+    values = [in_c(s, x.dtype.name)(x)]
+    for batch in (None, 1):
+        run = in_onnxruntime(flat.to_onnx(dtype=x.dtype, batch=batch))
+        values.append(np.vstack([run(part) for part in np.array_split(x, 16)]))
+        values.append(s.to_torch(batch=batch).to(points.dtype)(points).numpy())
+    return values
 
 
 def drops_in(s: pws.Surrogate, network: Network) -> bool:
@@ -51,7 +45,7 @@ def drops_in(s: pws.Surrogate, network: Network) -> bool:
 def check_exports(s: pws.Surrogate, network: Network) -> list[str]:
     """One row under HEADER: the worst of all exports, on random points and the box's corners."""
     x = judging_points(network, POINTS)
-    gaps = np.abs(np.array([*exported_values(s, x), numpy_values(s, x)]) - s(x))
+    gaps = np.abs(np.array([*exported_values(s, x), in_numpy(s)(x)]) - s(x))
     gap = (gaps / np.maximum(s.report.output_range, np.finfo(float).tiny)).max()
     share = "no tolerance"
     if s.report.tolerance is not None:

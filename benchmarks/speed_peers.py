@@ -1,7 +1,8 @@
-"""Other ways to make a network of one output quick, each in several sizes."""
+"""Other ways to make a network quick, each in several sizes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -20,9 +21,10 @@ from pwsurrogate import Box
 @dataclass(frozen=True)
 class Fitted:
     size: str
-    n_parameters: int
+    n_bytes: int  # of its numbers
     run: Run
     dtype: str = "float64"  # of the points that it takes
+    scale: Any = 1.0  # of its values, to the network's
 
 
 def _samples(network: Run, box: Box, n: int) -> tuple[Any, Any]:
@@ -34,7 +36,7 @@ def constant_tree(network: Run, box: Box, leaves: int) -> Fitted:
     tree = DecisionTreeRegressor(max_leaf_nodes=leaves, random_state=0)
     tree.fit(*_samples(network, box, 2**18))
     leaves = tree.get_n_leaves()
-    return Fitted(f"{leaves:,} leaves", 3 * leaves - 2, tree.predict, "float32")
+    return Fitted(f"{leaves:,} leaves", 8 * (3 * leaves - 2), tree.predict, "float32")
 
 
 def linear_tree(network: Run, box: Box, depth: int) -> Fitted:
@@ -53,7 +55,7 @@ def linear_tree(network: Run, box: Box, depth: int) -> Fitted:
     tree.fit(x, y * scale)
     leaves = len(tree.summary(only_leaves=True))
     parameters = leaves * (len(box) + 3) - 2
-    return Fitted(f"{leaves} leaves", parameters, lambda x: tree.predict(x) / scale, "float32")
+    return Fitted(f"{leaves} leaves", 8 * parameters, lambda x: tree.predict(x) / scale, "float32")
 
 
 def cubic_table(network: Run, box: Box, side: int) -> Fitted:
@@ -61,14 +63,35 @@ def cubic_table(network: Run, box: Box, side: int) -> Fitted:
     margin, step = 3, (box.high - box.low) / (side - 1)
     origin, shape = box.low - margin * step, [side + 2 * margin] * len(box)
     nodes = origin + step * np.indices(shape).reshape(len(box), -1).T
-    values = network(nodes.astype(np.float32)).reshape(shape).astype(np.float64)
-    spline = ndimage.spline_filter(values, order=3)
+    values = in_parts(network, nodes).T.reshape(-1, *shape).astype(np.float64)
+    splines = [ndimage.spline_filter(output, order=3) for output in values]
+    look_up = partial(ndimage.map_coordinates, order=3, mode="mirror", prefilter=False)
 
     def run(x: Any) -> Any:
         at = (x.T - origin[:, None]) / step[:, None]
-        return ndimage.map_coordinates(spline, at, order=3, mode="mirror", prefilter=False)
+        return np.column_stack([look_up(spline, at) for spline in splines])
 
-    return Fitted(" × ".join(map(str, shape)), spline.size, run)
+    return Fitted(" × ".join(map(str, shape)), values.nbytes, run)
+
+
+def woven(network: Run, box: Box, atol: Any) -> Fitted:
+    """treeweave's tree of Chebyshev leaves. It has one tolerance, so the outputs are scaled."""
+    import treeweave
+
+    scale = atol / atol[0]
+
+    def scaled(x: Any) -> Any:
+        y = network(x.astype(np.float32)[None])[0] / scale
+        return y if len(y) > 1 else float(y[0])
+
+    limits = {"tol_kind": "absolute_max", "max_memory_mib": 0}
+    tree = treeweave.fit(scaled, box.low, box.high, atol[0], **limits)
+    return Fitted(f"tolerance {atol[0]:.2g}", tree.memory_usage, tree, scale=scale)
+
+
+def in_parts(network: Run, x: Any) -> Any:
+    parts = np.array_split(x.astype(np.float32), len(x) // 4096 + 1)
+    return np.vstack([network(part) for part in parts])
 
 
 def distilled(network: Run, box: Box, width: int) -> Fitted:
@@ -102,7 +125,7 @@ def distilled(network: Run, box: Box, width: int) -> Fitted:
     last *= y.std()
     last[-1] += y.mean()
     run = in_onnxruntime(_perceptron([first, middle, last]))
-    return Fitted(f"{len(box)}-{width}-{width}-1", len(theta), run, "float32")
+    return Fitted(f"{len(box)}-{width}-{width}-1", 4 * len(theta), run, "float32")
 
 
 def _forward(layers: list[Any], u: Any, slopes: bool = False) -> tuple[Any, Any]:
@@ -133,9 +156,8 @@ def _perceptron(layers: list[Any]) -> Any:
     return helper.make_model(graph, opset_imports=[helper.make_opsetid("", 17)], ir_version=8)
 
 
-PEERS: dict[str, tuple[Callable[[Run, Box, int], Fitted], tuple[int, ...]]] = {
+ONE_OUTPUT_PEERS: dict[str, tuple[Callable[[Run, Box, int], Fitted], tuple[int, ...]]] = {
     "scikit-learn tree": (constant_tree, (2**10, 2**14, 2**18)),
     "linear-tree": (linear_tree, (4, 7, 10)),
-    "SciPy cubic table": (cubic_table, (12, 16, 24, 32, 48, 64)),
     "distilled network": (distilled, (8, 12, 16, 24)),
 }

@@ -2,10 +2,12 @@
 
 import ctypes
 import os
+import runpy
 import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Hashable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -19,33 +21,78 @@ import pwsurrogate as pws
 
 K = TypeVar("K", bound=Hashable)
 Run = Callable[[Any], Any]
+Timer = Callable[[], float]  # takes one short turn, and gives its best nanoseconds a point
 
-BATCHES = (256, 1024, 4096, 16384, 65536)
+POINTS = 32_768
+BATCHES = (1024, 4096, POINTS)
+SINGLES = 100  # different points that are called one by one, to outlast the clock's own cost
+TURNS, TURN_SECONDS = 7, 0.02
 C_FLAGS = ["-std=c99", "-O2"]
 
 
-def best_seconds(calls: Mapping[K, Callable[[], object]], budget: float = 0.3) -> dict[K, float]:
-    """Each call's best CPU time. They take turns, so a busy spell of the machine hits all alike."""
-    best = dict.fromkeys(calls, np.inf)
-    for _ in range(5):
-        for key, call in calls.items():
-            end = time.thread_time() + budget / 5
-            while (start := time.thread_time()) < end or best[key] == np.inf:
-                call()
-                best[key] = min(best[key], time.thread_time() - start)
-    return best
+def best_times(timers: Mapping[K, Timer]) -> dict[K, float]:
+    """They take turns, so a busy spell of the machine hits all alike."""
+    turns = [{key: timer() for key, timer in timers.items()} for _ in range(TURNS)]
+    return {key: min(turn[key] for turn in turns) for key in timers}
 
 
-def in_batches(run: Run, x: Any, size: int) -> Callable[[], object]:
-    parts = [x[first : first + size] for first in range(0, len(x), size)]
-    return lambda: [run(part) for part in parts]
+def timer_of(run: Run, parts: list[Any], points: int) -> Timer:
+    def turn() -> float:
+        best, end = np.inf, time.thread_time() + TURN_SECONDS
+        while (start := time.thread_time()) < end or best == np.inf:
+            for part in parts:
+                run(part)
+            best = min(best, time.thread_time() - start)
+        return 1e9 * best / points
+
+    return turn
 
 
-def at_best_batch(run: Run, x: Any) -> Callable[[], object]:
-    """A call that runs all of `x`, in batches of whichever size is quickest."""
-    calls = {size: in_batches(run, x, size) for size in BATCHES}
-    seconds = best_seconds(calls, budget=0.05)
-    return calls[min(seconds, key=seconds.__getitem__)]
+def at_best_batch(run: Run, x: Any) -> Timer:
+    """All of `x`, in batches of whichever size is quickest."""
+    run(x)  # compiles what is compiled at first use
+    timers = [
+        timer_of(run, [x[first : first + size] for first in range(0, len(x), size)], len(x))
+        for size in BATCHES
+    ]
+    return min(timers, key=lambda timer: timer())
+
+
+def one_by_one(run: Run, x: Any) -> Timer:
+    run(x[:1])
+    return timer_of(run, [x[k : k + 1] for k in range(SINGLES)], SINGLES)
+
+
+def points_in(box: Any, n: int, seed: int = 0) -> Any:
+    """Random points that float32 holds, so that every contender gets the very same ones."""
+    low, high = np.array(list(box), float).T
+    x = np.random.default_rng(seed).uniform(low, high, (n, len(low)))
+    return x.astype(np.float32).astype(np.float64)
+
+
+def ways_to_run(s: pws.Surrogate, x: Any, **few: int) -> dict[str, tuple[Run, Run, Any]]:
+    """For each way: its function for a batch, that for one point, and the points in its type."""
+    single, predict = x.astype(np.float32), in_numpy(s)
+    return {
+        "`s(x)`": (partial(s, threads=1), s, x),
+        "NumPy file": (predict, predict, x),
+        "ONNX export": (in_onnxruntime(s.to_onnx()), in_onnxruntime(s.to_onnx(**few)), single),
+        "torch module": (s.to_torch(), s.to_torch(**few), torch.tensor(single)),
+    }
+
+
+def timers_of(ways: Mapping[str, tuple[Run, Run, Any]]) -> dict[tuple[str, str], Timer]:
+    timers = {}
+    for way, (for_batch, for_one, x) in ways.items():
+        timers[way, "batch"] = at_best_batch(for_batch, x)
+        timers[way, "one point"] = one_by_one(for_one, x)
+    return timers
+
+
+def in_numpy(s: pws.Surrogate) -> Run:
+    with tempfile.TemporaryDirectory() as folder:
+        s.to_numpy(path := Path(folder, "s.py"))
+        return runpy.run_path(str(path))["predict"]
 
 
 def in_onnxruntime(model: onnx.ModelProto) -> Run:
