@@ -10,7 +10,7 @@ from pwsurrogate.core.chart import Chart
 from pwsurrogate.core.tree import Tree
 from pwsurrogate.embedding.programs.assembly import Placement, outside_region, rough_ranges
 from pwsurrogate.embedding.programs.expressions import Expressions
-from pwsurrogate.embedding.programs.frames import Frame
+from pwsurrogate.embedding.programs.windows import Window
 from pwsurrogate.embedding.readings import into_domain
 from pwsurrogate.optimum.leaf_cells import cells_within
 from pwsurrogate.solvers.adapter import Adapter, Addition
@@ -40,8 +40,8 @@ def add_smooth(
     sizes = np.exp2(np.round(np.log2(np.where(ranges > 0, np.minimum(ranges, 1), 1))))
     declared = request.x.interval(adapter.bounds(known))
     for point, (low, high) in enumerate(zip(request.low, request.high, strict=True)):
-        frame = Frame.of(s.chart, low, high)
-        leaves = cells_within(s.tree, frame.low, frame.high, frame.walls).leaves
+        window = Window.of(s.chart, low, high)
+        leaves = cells_within(s.tree, window.low, window.high, window.walls).leaves
         if not len(leaves):
             raise outside_region(low, high)
         n_leaves += len(leaves)

@@ -141,6 +141,7 @@ class GurobiAdapter(Adapter):
         return variable.index
 
     def bounds(self, variables: Sequence[Any]) -> Floats:
+        self.model.update()
         lower, upper, kinds = (
             np.array(self.model.getAttr(name, list(variables))) for name in ("LB", "UB", "VType")
         )

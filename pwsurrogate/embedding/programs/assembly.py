@@ -15,16 +15,16 @@ from pwsurrogate.core.tree import Tree
 from pwsurrogate.embedding.programs.bands import Band
 from pwsurrogate.embedding.programs.expressions import Expressions
 from pwsurrogate.embedding.programs.formulations import Formulated, formulate
-from pwsurrogate.embedding.programs.frames import Frame
 from pwsurrogate.embedding.programs.pieces import Pieces, pieces_within
 from pwsurrogate.embedding.programs.ties import Copies, tie_inputs, tie_outputs
+from pwsurrogate.embedding.programs.windows import Window
 from pwsurrogate.optimum.leaf_cells import cells_within
 from pwsurrogate.solvers.program import Program, ProgramBuilder
 
 OUTPUT_MARGIN = 1e-8  # of its range, around a new output variable: room for a solver's rounding
 REMEMBERED_BOXES = 16  # for each surrogate, since a loop over time steps embeds the same box again
 
-_Template = Callable[[tuple[float, ...], str, bool], tuple[Frame, Pieces, Formulated]]
+_Template = Callable[[tuple[float, ...], str, bool], tuple[Window, Pieces, Formulated]]
 _templates: "WeakKeyDictionary[Piecewise, _Template]" = WeakKeyDictionary()
 
 
@@ -58,9 +58,11 @@ def assemble(request: Placement, formulation: str) -> Assembly:
         groups.setdefault(tuple(box.tolist()), []).append(point)
     copies, n_pieces = [], 0
     for corners, points in groups.items():
-        frame, pieces, one = _template(s)(corners, formulation, request.band is not None)
+        window, pieces, one = _template(s)(corners, formulation, request.band is not None)
         columns = builder.include(one.program, len(points))
-        copies.append(Copies(points, columns, frame, pieces.middle, pieces.scale))
+        copies.append(
+            Copies(points, columns, window.base, window.stretch, pieces.middle, pieces.scale)
+        )
         n_pieces += len(pieces) * len(points)
         witness = int(columns[0, one.weights[0]])
 
@@ -94,14 +96,14 @@ def _template(surrogate: Piecewise) -> _Template:
         @lru_cache(REMEMBERED_BOXES)
         def template(
             corners: tuple[float, ...], formulation: str, banded: bool
-        ) -> tuple[Frame, Pieces, Formulated]:
+        ) -> tuple[Window, Pieces, Formulated]:
             s, (low, high) = weak(), np.reshape(corners, (2, -1))
             assert s is not None
-            frame = Frame.of(s.chart, low, high)
-            if not len(cells := cells_within(s.tree, frame.low, frame.high, frame.walls)):
+            window = Window.of(s.chart, low, high)
+            if not len(cells := cells_within(s.tree, window.low, window.high, window.walls)):
                 raise outside_region(low, high)
             pieces = pieces_within(s.tree, cells, Band.of(s) if banded else None)
-            return frame, pieces, formulate(pieces, formulation)
+            return window, pieces, formulate(pieces, formulation)
 
         _templates[surrogate] = template
     return _templates[surrogate]

@@ -43,7 +43,10 @@ Weights = tuple[Ints, Ints]  # columns, and the piece of each
 
 @dataclass(frozen=True, eq=False)
 class Formulated:
-    """A program whose first columns are p, then v. With a band, its last rows are the band's."""
+    """A program whose first columns are p, then v.
+
+    With a band, the next are the band's middle, and the last rows are its two sides.
+    """
 
     program: Program
     weights: Ints  # columns that add up to 1, and are 0 but in the piece that is chosen

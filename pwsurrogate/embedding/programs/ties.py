@@ -9,7 +9,6 @@ from pwsurrogate.base.arrays import Floats, Ints
 from pwsurrogate.core.box import Box
 from pwsurrogate.embedding.programs.expressions import Expressions
 from pwsurrogate.embedding.programs.formulations import NEGLIGIBLE
-from pwsurrogate.embedding.programs.frames import Frame
 from pwsurrogate.solvers.program import ProgramBuilder
 
 
@@ -17,12 +16,13 @@ from pwsurrogate.solvers.program import ProgramBuilder
 class Copies:
     """For each of these points a copy whose first columns are p, then v.
 
-    There x is `frame.base + frame.stretch @ p`, and y is `middle + scale * v`.
+    There x is `base + stretch @ p`, and y is `middle + scale * v`.
     """
 
     points: Sequence[int]
     columns: Ints  # (points, columns of one copy)
-    frame: Frame
+    base: Floats  # (inputs,)
+    stretch: Floats  # (inputs, coordinates p)
     middle: Floats  # (outputs,)
     scale: Floats
 
@@ -30,11 +30,11 @@ class Copies:
 def tie_inputs(
     builder: ProgramBuilder, x: Expressions, copies: Sequence[Copies], domain: Box
 ) -> None:
-    """x = base + stretch @ p, for each x that is not a constant which the frame has built in."""
+    """x = base + stretch @ p, for each x that is not a constant which `base` has built in."""
     origin, width = np.empty((2, *x.constants.shape))
     for each in copies:
-        origin[each.points] = each.frame.base
-        width[each.points] = np.abs(each.frame.stretch).sum(axis=1)
+        origin[each.points] = each.base
+        width[each.points] = np.abs(each.stretch).sum(axis=1)
     origin -= x.constants
     tied = (np.diff(x.matrix.indptr) > 0).reshape(width.shape) | (width > 0)
     size = _row_size(origin, width, np.where(width > 0, 2 * domain.radius, 0))
@@ -42,8 +42,8 @@ def tie_inputs(
     rows = np.full(width.shape, -1)
     rows[tied] = builder.rows("input", len(level), lower=level, upper=level)
     for each in copies:
-        j, axis = np.nonzero(each.frame.stretch)
-        entries = each.frame.stretch[j, axis] / size[each.points][:, j]
+        j, axis = np.nonzero(each.stretch)
+        entries = each.stretch[j, axis] / size[each.points][:, j]
         builder.entries(rows[each.points][:, j], -_kept(entries), each.columns[:, axis])
     _add_expressions(builder, rows, x, size)
 
@@ -56,7 +56,7 @@ def tie_outputs(
     v = np.empty(middle.shape, np.int64)
     for each in copies:
         middle[each.points], scale[each.points] = each.middle, each.scale
-        v[each.points] = each.columns[:, each.frame.stretch.shape[1] :][:, : len(ranges)]
+        v[each.points] = each.columns[:, each.stretch.shape[1] :][:, : len(ranges)]
     level = middle - y.constants
     size = _row_size(level, scale, ranges)
     terms = [(-_kept(scale / size), v)]

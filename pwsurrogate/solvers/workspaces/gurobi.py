@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
-from pwsurrogate.base.arrays import Floats
 from pwsurrogate.base.errors import SolverError
 from pwsurrogate.parallel.job import Job
 from pwsurrogate.solvers.adapter import Adapter, Addition
 from pwsurrogate.solvers.gurobi import GRB, GurobiAdapter, gp, optimize
-from pwsurrogate.solvers.program import Program
+from pwsurrogate.solvers.program import Program, ProgramBuilder, Term
 from pwsurrogate.solvers.run import Run, Solution
 from pwsurrogate.solvers.workspaces.workspace import ABSOLUTE_GAP, SetAside, Workspace
 
@@ -54,8 +54,8 @@ class GurobiWorkspace(Workspace):
         self.sign = copy.ModelSense
         self.linear_objective = not (copy.IsQP or copy.NumPWLObjVars)
         semi = np.isin(kinds, [GRB.SEMICONT, GRB.SEMIINT]).any()
-        others = copy.NumQConstrs + copy.NumGenConstrs + copy.NumSOS
-        self.whole = self.linear_objective and not (semi or others)
+        self._quadratic = not (semi or copy.NumGenConstrs or copy.NumSOS or copy.NumPWLObjVars)
+        self.whole = self._quadratic and not (copy.IsQP or copy.NumQConstrs)
         bounds = GurobiAdapter(copy).bounds(self._variables)
         bounds[:, kinds == GRB.BINARY] = np.clip(bounds[:, kinds == GRB.BINARY], 0, 1)
         self._read(
@@ -73,11 +73,15 @@ class GurobiWorkspace(Workspace):
         self._copy.dispose()
 
     def solve(self, addition: Program, job: Job, gap: float) -> Solution:
+        """What is too large for the licence goes to a free solver, where one can take it."""
         copy, adapter, added = self._copy, GurobiAdapter(self._copy), Addition("refined_")
         if (objection := adapter.objection(addition, len(self._variables))) is not None:
             if self.whole:
                 return super().solve(addition, job, gap)
-            raise SolverError(f"{objection}; use a full licence, or a SCIP or Pyomo model")
+            if self._quadratic and find_spec("pyscipopt"):
+                return self._solve_program(self._with_products(addition), "scip", job, gap)
+            way = "install pwsurrogate[scip]" if self._quadratic else "a SCIP or Pyomo model"
+            raise SolverError(f"{objection}; use a full licence, or {way}")
         adapter.add(addition, self._variables, added)
         copy.Params.MIPGap, copy.Params.MIPGapAbs = gap, ABSOLUTE_GAP
         try:
@@ -87,16 +91,39 @@ class GurobiWorkspace(Workspace):
         finally:
             adapter.remove(added)
 
-    def hand_over(self, values: Floats | None) -> None:
+    def _with_products(self, addition: Program) -> Program:
+        """The whole of a quadratic model, with a column for each product of two variables."""
+        copy, joined, builder = self._copy, self.joined(addition), ProgramBuilder()
+        builder.include(joined, 1)
+        builder.minimize([(joined.cost, np.arange(joined.n_columns))], offset=joined.offset)
+
+        def terms(quadratic: Any, factor: float) -> list[Term]:
+            linear, each = quadratic.getLinExpr(), range(quadratic.size())
+            products = builder.variables("product", len(each))
+            left = [quadratic.getVar1(k).index for k in each]
+            builder.products(products, left, [quadratic.getVar2(k).index for k in each])
+            columns = [*products, *(linear.getVar(k).index for k in range(linear.size()))]
+            entries = [*map(quadratic.getCoeff, each), *map(linear.getCoeff, range(linear.size()))]
+            return [(factor * np.array(entries), np.array(columns, np.int64))]
+
+        for row in copy.getQConstrs():
+            lower = -np.inf if row.QCSense == "<" else row.QCRHS
+            upper = np.inf if row.QCSense == ">" else row.QCRHS
+            builder.rows("quadratic", (), terms(copy.getQCRow(row), 1), lower=lower, upper=upper)
+        if copy.IsQP:
+            builder.minimize(terms(copy.getObjective(), self.sign), offset=self.sign * copy.ObjCon)
+        return builder.build()
+
+    def hand_over(self, found: Solution | None) -> float:
         """Gurobi holds only what it has solved for. So the embeddings' rows pin x and y for one
         solve. Their return is a pending change, which keeps the solution until the next update.
         """
         model, aside = self._adapter.model, self._aside
         model.reset()
-        if values is None:
-            return
+        if found is None or found.values is None:
+            return np.inf
         start = np.zeros(model.NumVars)
-        start[[variable.index for variable in self._kept]] = values
+        start[[variable.index for variable in self._kept]] = found.values
         own = [variable for addition in aside.additions for variable in addition.variables]
         rows = [row for a in aside.additions for row in a.constraints if type(row) is gp.Constr]
         levels = model.getA()[[row.index for row in rows]] @ start
@@ -117,6 +144,7 @@ class GurobiWorkspace(Workspace):
                 f"Gurobi refused the solution that was found (status {model.Status}); scale the "
                 "model's variables and constraints to about 1"
             )
+        return float(self.sign * model.ObjVal)
 
 
 @contextmanager

@@ -7,10 +7,11 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from pwsurrogate.base.arrays import Floats, Ints
+from pwsurrogate.base.arrays import Ints
 from pwsurrogate.base.errors import SolverError
 from pwsurrogate.solvers.highs import HighsAdapter
 from pwsurrogate.solvers.program import ProgramBuilder
+from pwsurrogate.solvers.run import Solution
 from pwsurrogate.solvers.workspaces.workspace import SetAside, Workspace
 
 
@@ -59,14 +60,14 @@ class HighsWorkspace(Workspace):
         self.linear = replace(linear, lower=lower, upper=upper)
         self.linear = self.joined(builder.build())
 
-    def hand_over(self, values: Floats | None) -> None:
+    def hand_over(self, found: Solution | None) -> float:
         """HiGHS works out a given solution's objective only in a postsolve, here one of nothing."""
         model = self._adapter.model
         model.clearSolver()
-        if values is None:
-            return
+        if found is None or found.values is None:
+            return np.inf
         solution, every = highspy.HighsSolution(), np.zeros(model.getNumCol())
-        every[self._kept] = values[: len(self._kept)]
+        every[self._kept] = found.values[: len(self._kept)]
         solution.col_value = every
         options = {"output_flag": False, "presolve_reduction_limit": 0}
         before = {name: model.getOptionValue(name)[1] for name in options}
@@ -81,6 +82,7 @@ class HighsWorkspace(Workspace):
         finally:
             for name, value in reversed(before.items()):
                 model.setOptionValue(name, value)
+        return found.objective
 
 
 def _matrix(lp: Any) -> sparse.csr_array:

@@ -125,7 +125,7 @@ class PyomoWorkspace(Workspace):
                 results.solver.status = pyo.SolverStatus.ok  # or loading warns of a time limit
                 self._root.solutions.load_from(results)
                 values = self._values()
-                objective = self.sign * pyo.value(self._objective or 0)
+                objective = 0.0 if self._objective is None else pyo.value(self._objective)
             bound = self._adapter.bound(results)
         finally:
             self._adapter.remove(added)
@@ -135,21 +135,22 @@ class PyomoWorkspace(Workspace):
                 "the Pyomo model's solver proves no bound, as a local one such as Ipopt does not; "
                 "give solve a global mixed-integer solver, such as solver='scip_direct'"
             )
-        return run.finish(status, values, objective, self.sign * bound)
+        return run.finish(status, values, self.sign * objective, self.sign * bound)
 
     def _values(self) -> Floats:
         """A variable that stands in no row gets no value; any within its bounds will do."""
         values = np.array([pyo.value(item, exception=False) for item in self._items], float)
         return np.clip(np.nan_to_num(values), self.linear.lower, self.linear.upper)
 
-    def hand_over(self, values: Floats | None) -> None:
-        if values is None:
+    def hand_over(self, found: Solution | None) -> float:
+        if found is None or found.values is None:
             for variable in filter(_is_free, self._own(pyo.Var)):
                 variable.set_value(None)
-            return
-        for item, value in zip(self._items, values.tolist(), strict=True):
+            return math.inf
+        for item, value in zip(self._items, found.values.tolist(), strict=True):
             if _is_free(item):
                 item.set_value(value, skip_validation=True)
+        return found.objective
 
 
 def bound_by_solving(adapter: Adapter) -> float:

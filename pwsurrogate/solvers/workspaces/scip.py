@@ -6,7 +6,6 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from pwsurrogate.base.arrays import Floats
 from pwsurrogate.parallel.job import Job
 from pwsurrogate.solvers.adapter import Addition, finite
 from pwsurrogate.solvers.program import Program
@@ -103,17 +102,18 @@ class ScipWorkspace(Workspace):
         finally:
             self._adapter.remove(added)
 
-    def hand_over(self, values: Floats | None) -> None:
+    def hand_over(self, found: Solution | None) -> float:
         """The model stays open to changes. SCIP then answers with the best solution that it has
         been given, unchecked, so any that it still has from before take these values too.
         """
-        if values is None:
-            return
+        if found is None or found.values is None:
+            return np.inf
         model = self._adapter.model
         stored = model.getSols()
         for solution in stored or [model.createSol()]:
-            for variable, value in zip(self._variables, values.tolist(), strict=True):
+            for variable, value in zip(self._variables, found.values.tolist(), strict=True):
                 model.setSolVal(solution, variable, value)
             if not stored:
                 model.addSol(solution)
         model.getBestSol()  # which `getObjVal` relies on
+        return found.objective

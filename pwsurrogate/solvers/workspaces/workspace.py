@@ -65,7 +65,10 @@ class Workspace(ABC):
 
         The solution has the values of these alone. Here HiGHS does it, for a `whole` model.
         """
-        found = solve(self.joined(addition), "highs", job=job, gap=gap, absolute_gap=ABSOLUTE_GAP)
+        return self._solve_program(self.joined(addition), "highs", job, gap)
+
+    def _solve_program(self, program: Program, solver: str, job: Job, gap: float) -> Solution:
+        found = solve(program, solver, job=job, gap=gap, absolute_gap=ABSOLUTE_GAP)
         values = None if found.values is None else found.values[: self.linear.n_columns]
         return replace(found, values=values)
 
@@ -86,8 +89,11 @@ class Workspace(ABC):
         )
 
     @abstractmethod
-    def hand_over(self, values: Floats | None) -> None:
-        """After the `with` block: have the user's model hold this solution, or none."""
+    def hand_over(self, found: Solution | None) -> float:
+        """After the `with` block: have the user's model hold this solution, or none.
+
+        Returns the objective of what it then holds.
+        """
 
     def _read(
         self,

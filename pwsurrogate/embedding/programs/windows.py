@@ -12,7 +12,7 @@ NARROWEST = 1e-12  # of a side that walls have narrowed: far above the rounding 
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class Window:
     """The u with `low <= u <= high` within the walls.
 
     p is 0 at `low` and 1 at `high`, on the axes that move, and `x = base + stretch @ p`.
@@ -25,7 +25,7 @@ class Frame:
     stretch: Floats  # (inputs, moving axes)
 
     @classmethod
-    def of(cls, chart: Chart, low: Floats, high: Floats) -> "Frame":
+    def of(cls, chart: Chart, low: Floats, high: Floats) -> "Window":
         """For `low <= x <= high`, which lies within the chart's box."""
         box = chart.box
         first, last, walls = sub_domain(chart, low, high)
@@ -41,7 +41,7 @@ class Frame:
             stretch[box.free] = box.radius[box.free, None] * chart.basis * (last - first)
         return cls(first, last, walls, base, stretch)._hugging()
 
-    def _hugging(self) -> "Frame":
+    def _hugging(self) -> "Window":
         """No larger than the walls need, or an output could span little beside its slopes."""
         rows, limits = self.walls
         if not len(limits):
@@ -51,15 +51,21 @@ class Frame:
         if np.isinf(cell.lowest(np.ones((1, len(self.low))))).any():
             return self
         (low,), (high,) = cell.boxes
-        return self.part(*np.clip([low - NARROWEST, high + NARROWEST], self.low, self.high))
+        low, high = np.clip([low - NARROWEST, high + NARROWEST], self.low, self.high)
+        return Window(low, high, self.walls, *self.zoom(self.to_p(low), self.to_p(high)))
 
     @property
     def moving(self) -> Ints:
         return np.flatnonzero(self.high > self.low)
 
-    def part(self, low: Floats, high: Floats) -> "Frame":
-        """The frame of a box within this one that moves along the same axes."""
-        moving = self.moving
-        width = (self.high - self.low)[moving]
-        base = self.base + self.stretch @ ((low - self.low)[moving] / width)
-        return Frame(low, high, self.walls, base, self.stretch * (high - low)[moving] / width)
+    def to_p(self, u: Floats) -> Floats:
+        return (u - self.low)[..., self.moving] / (self.high - self.low)[self.moving]
+
+    def to_u(self, p: Floats) -> Floats:
+        u = np.tile(self.low, (*p.shape[:-1], 1))
+        u[..., self.moving] += (self.high - self.low)[self.moving] * p
+        return u
+
+    def zoom(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+        """`base` and `stretch` for coordinates that are 0 and 1 at these values of p."""
+        return self.base + self.stretch @ low, self.stretch * (high - low)

@@ -1,0 +1,169 @@
+"""How `solve` refuses, stops early and reports, and what it needs of each library."""
+
+import pickle
+import signal
+from dataclasses import replace
+
+import highspy
+import numpy as np
+import onnx.parser
+import pyomo.environ as pyo
+import pytest
+from pyomo.dae import ContinuousSet, DerivativeVar
+
+import pwsurrogate as pws
+from tests.embedding.hosts import HOSTS, Highs, Pyomo
+from tests.factories import smoothed
+from tests.refinement.cases import SQUARE, case_of, coarse_surrogate, dense, grid
+
+
+@pytest.fixture(params=HOSTS)
+def host(request):
+    return request.param()
+
+
+def minimizing(host, s):
+    link = pws.embed(s, host.model, host.variables(s.domain))
+    host.aim(link.outputs[0])
+    return link
+
+
+def parsed(body):
+    header = '<ir_version: 8, opset_import: ["" : 17]> g (double[N,1] x) => (double[N,1] y)'
+    return onnx.parser.parse_model(f"{header} {body}")
+
+
+def test_a_callable_gets_a_measured_bound():
+    case, host = dense(), Highs()
+    result = pws.solve(host.model, {minimizing(host, case.s): lambda x: case(x)})
+    assert (result.status, result.proven) == ("optimal", False)
+    assert result.objective == pytest.approx(case(grid()).min(), abs=1e-3)
+    assert "measured bound" in str(result)
+    assert pickle.loads(pickle.dumps(result)) == result
+
+
+def test_a_proof_finds_a_dip_that_no_sample_does():
+    dip = "<double c = {0.123456}, double w = {1e5}, double one = {1}, double k = {3}>"
+    steps = "a = Sub(x, c) b = Abs(a) d = Mul(b, w) e = Sub(one, d) f = Relu(e) g = Mul(f, k)"
+    case, host = case_of(parsed(f"{dip} {{ {steps} y = Sub(x, g) }}"), [(-1, 1)]), Highs()
+    result = pws.solve(host.model, {(link := minimizing(host, case.s)): case.network})
+    assert result.bound <= 0.123456 - 3 + 1e-6
+    assert result.objective == pytest.approx(0.123456 - 3, rel=1e-4)
+    assert link.solution()[0] == pytest.approx([0.123456], abs=1e-7)
+
+
+def test_a_value_within_a_jump_is_never_called_optimal():
+    host = Highs()
+    s = coarse_surrogate(np.sign, [(-1, 2)])
+    link = pws.embed(s, host.model, [x := host.variable(-1, 2)], [0.5])
+    host.aim(1.0 * x)
+    with pytest.warns(pws.SurrogateWarning, match="no longer close the gap"):
+        result = pws.solve(host.model, {link: np.sign})
+    assert (result.status, result.objective) == ("stalled", np.inf)
+
+
+def test_ctrl_c_returns_the_best_solution_and_a_valid_bound(host):
+    case, shown = dense(), []
+
+    def progress(text, done):
+        shown.append(text)
+        if "best" in text:
+            signal.raise_signal(signal.SIGINT)
+
+    link = minimizing(host, case.s)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        result = pws.solve(host.model, {link: case.network}, gap=1e-7, progress=progress)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert result.status == "interrupted"
+    assert -np.inf < result.bound <= case(grid()).min() <= result.objective + 1e-3
+    assert case(link.solution()[0]) == pytest.approx(result.objective, abs=1e-4)
+    assert link.bound() == result.bound
+    assert f"gap {result.gap:.2g}" in shown[-1]
+
+
+def test_a_time_limit_before_any_solution(host):
+    case = dense()
+    link = minimizing(host, case.s)
+    result = pws.solve(host.model, {link: case.network}, time_limit=1e-9)
+    assert (result.status, result.objective, result.bound) == ("time_limit", np.inf, -np.inf)
+    assert host.optimum(link.outputs[0]) == pytest.approx(case.s.minimize().value, abs=1e-6)
+
+
+def test_mistakes_leave_the_model_and_its_solution(host):
+    case, elsewhere = dense(), type(host)()
+    s = pws.compile(case.network, SQUARE, max_leaves=4, degree=1, threads=1)
+    link, stranger = minimizing(host, s), minimizing(elsewhere, s)
+    host.run()
+    before = link.solution()[1]
+    mistakes = [
+        ({link: dense(seed=1).network}, {}, pws.ModelError, "not the surrogate's network"),
+        ({link: dense((2, 8, 8, 2)).network}, {}, pws.ModelError, "has 2 outputs"),
+        ({link: s}, {}, pws.InputError, "compiled from"),
+        ({stranger: case.network}, {}, pws.InputError, "not of this model"),
+        ({}, {}, pws.InputError, "must map each link"),
+        (link, {}, pws.InputError, "must map each link"),
+        ({link: case.network}, {"gap": 0}, pws.InputError, "gap must be a positive"),
+        ({link: case.network}, {"solver": 3}, pws.InputError, "solver"),
+    ]
+    for networks, options, kind, message in mistakes:
+        with pytest.raises(kind, match=message):
+            pws.solve(host.model, networks, **options)
+    assert link.solution()[1] == before
+
+
+def test_a_network_without_proof_support_is_refused():
+    case, host = case_of(parsed("{ y = Round(x) }"), [(-9, 9)]), Highs()
+    with pytest.raises(pws.ModelError, match="Round"):
+        pws.solve(host.model, {minimizing(host, case.s): case.network})
+
+
+def test_an_unbounded_model_is_an_error_that_leaves_it_as_it_was(host):
+    case = dense()
+    link = minimizing(host, case.s)
+    host.aim(link.outputs[0] + host.variable())
+    with pytest.raises(pws.SolverError, match=r"(?i)unb"):
+        pws.solve(host.model, {link: case.network})
+    assert host.optimum(link.outputs[0]) == pytest.approx(case.s.minimize().value, abs=1e-6)
+
+
+def test_a_semicontinuous_variable_in_highs():
+    case, host = dense((1, 8, 1), seed=3), Highs()
+    x = host.model.addVariable(1, 2, type=highspy.HighsVarType.kSemiContinuous)
+    link = pws.embed(case.s, host.model, [x])
+    host.require(x <= 0.9)
+    for sense in ("minimize", "maximize"):
+        host.aim(link.outputs[0], sense)
+        assert pws.solve(host.model, {link: case.network}).objective == pytest.approx(case([0.0]))
+
+
+@pytest.mark.parametrize("solver", ["appsi_highs", "highs", "gurobi_direct", "scip_direct"])
+def test_pyomo_solvers_by_name_and_as_objects(solver):
+    case, host = dense((1, 8, 1), seed=3), Pyomo()
+    link = minimizing(host, case.s)
+    for given in (solver, pyo.SolverFactory(solver)):
+        result = pws.solve(host.model, {link: case.network}, solver=given)
+        assert result.objective == pytest.approx(case(grid(SQUARE[:1], 9001)).min(), abs=1e-4)
+    with pytest.raises(pws.SolverError, match="no solver 'nothing'"):
+        pws.solve(host.model, {link: case.network}, solver="nothing")
+
+
+def test_a_smooth_surrogate_under_pyomo_dae_with_a_parameter():
+    case, m = dense(), pyo.ConcreteModel()
+    s = replace(case.s, tree=smoothed(case.s.tree))
+    m.t = ContinuousSet(bounds=(0, 1))
+    m.level, m.pump = pyo.Var(m.t, bounds=SQUARE[0]), pyo.Var(bounds=(0, 1))
+    m.rate, m.gain = DerivativeVar(m.level), pyo.Param(initialize=1.0, mutable=True)
+    link = pws.embed(s, m, [m.level, m.gain * m.pump], m.rate)
+    pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=2, scheme="FORWARD")
+    m.level[0].fix(0.25)
+    m.gain = 3
+    m.cost = pyo.Objective(expr=m.level[1] + 0.1 * m.pump)
+    result = pws.solve(m, {link: case.network})
+    pump = np.linspace(0, 1, 5001)
+    level = np.full_like(pump, 0.25)
+    for _ in range(2):
+        level = level + 0.5 * case(np.column_stack([level, 3 * pump]))[:, 0]
+    assert result.bound <= (level + 0.1 * pump).min() == pytest.approx(result.objective, abs=1e-4)
+    assert pyo.value(m.cost) == pytest.approx(result.objective)
