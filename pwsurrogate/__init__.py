@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from pwsurrogate.optimum.of_network import bounds, maximize, minimize
     from pwsurrogate.optimum.of_surrogate import Optimum
     from pwsurrogate.pipeline.compiler import compile, fit
+    from pwsurrogate.refinement.solving import SolveResult, solve
     from pwsurrogate.sampling.designs import Grid, Sobol, Uniform
     from pwsurrogate.surrogate import Surrogate, load
     from pwsurrogate.verification.certify import certify
@@ -57,6 +58,7 @@ __all__ = [
     "Region",
     "Report",
     "Sobol",
+    "SolveResult",
     "SolverError",
     "Surrogate",
     "SurrogateError",
@@ -72,6 +74,7 @@ __all__ = [
     "load",
     "maximize",
     "minimize",
+    "solve",
     "verify",
 ]
 
@@ -85,13 +88,15 @@ _HOMES = {
     "core.signature": ("Signature", "TensorSpec"),
     "core.tree": ("Tree",),
     "domains.region": ("Region",),
-    "embedding.link": ("Link", "LinkStats", "embed"),
+    "embedding.link": ("Link", "embed"),
+    "embedding.placing": ("LinkStats",),
     "estimator": ("PiecewiseRegressor",),
     "export.precision": ("Precision",),
     "export.torch_module": ("SurrogateModule",),
     "optimum.of_network": ("bounds", "maximize", "minimize"),
     "optimum.of_surrogate": ("Optimum",),
     "pipeline.compiler": ("compile", "fit"),
+    "refinement.solving": ("SolveResult", "solve"),
     "sampling.designs": ("Grid", "Sobol", "Uniform"),
     "surrogate": ("Surrogate", "load"),
     "verification.certify": ("certify",),
