@@ -73,7 +73,17 @@ class Tape:
             a, b = b, a
         if not isinstance(b, Affine) and np.abs(b).max(initial=0) > MODERATE:
             a, b = np.clip(b, -HUGE, HUGE), a
+        if self._may_swamp(b) and not self._may_swamp(a) and self.fuses():
+            return self.apply("select", lift(a) - b, a, b)
         return self.apply("kink", lift(a) - b) + b
+
+    def _may_swamp(self, tensor: Tensor) -> bool:
+        """Whether it takes in an exponential, which can dwarf whatever is added to it."""
+        steep = [record for record in self._records if record.activation == "exp"]
+        if not steep or not isinstance(tensor, Affine):
+            return False
+        used = tensor.forms[np.unique(tensor.index)].nonzero()[1] - 1
+        return any(((used >= r.first) & (used < r.first + len(r.slopes))).any() for r in steep)
 
     def minimum(self, a: Tensor, b: Tensor) -> Affine:
         return self.maximum(negative(a), negative(b)).times(-1.0)

@@ -218,7 +218,7 @@ class _Tracer:
                 node, call.stored, list(map(is_traced, call.inputs))
             )
             results = [
-                _Value(self._tape.unknown(shape, message), y) if y.shape == shape else untraced
+                _Value(self._tape.unknown(y.shape, message), y) if y.shape == shape else untraced
                 for y, shape in zip(self._runtime.run(node, call.stored), shapes, strict=True)
             ]
         except LimitError:

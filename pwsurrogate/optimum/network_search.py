@@ -24,6 +24,7 @@ TRIES, ROUNDS_FOR_AN_INPUT, MOST_ROUNDS, FIRST_STEP = 12, 8, 128, 0.2
 # In this many inputs or more, curved models cost several times as much as affine ones. They pay
 # only in boxes whose affine model is within this share of the output's range.
 MANY_INPUTS, NARROW = 7, 0.005
+NEGLIGIBLE = 1e-10  # of the output's size: a gap that counts as closed, even for a constant
 SLOPE_BLAME = 0.3  # halving a steep side lowers one half's ceiling, whatever the remainder does
 BOUND, SLACK = 0, 1  # a box's `bounds`: of the output, and of its distance from an affine function
 
@@ -71,7 +72,7 @@ def highest(
         best = state.findings.merged(problem.climb(starts, count, rng))
         state = State(*problem.sift(state.open, best), state.n_boxes)
     best, bound = state.findings, _bound(state)
-    return Peak(frame.chart.from_unit(best.u), bound, bool(bound <= problem.level(best)))
+    return Peak(frame.chart.from_unit(best.u), bound, problem.reached(best, bound))
 
 
 def _bound(state: State[Incumbent]) -> float:
@@ -98,6 +99,11 @@ class _Highest:
     def level(self, best: Incumbent) -> float:
         """A box is closed once its bound is within this."""
         return best.value + max(self._gap * (best.value - self._lowest), self._rounding)
+
+    def reached(self, best: Incumbent, bound: float) -> bool:
+        """Whether the gap is closed. Large rounding terms end a search without closing it."""
+        negligible = min(NEGLIGIBLE * max(abs(best.value), abs(self._lowest), 1.0), self._rounding)
+        return bound <= best.value + max(self._gap * (best.value - self._lowest), negligible)
 
     def climb(self, u: Floats, count: int, rng: np.random.Generator) -> Incumbent:
         """The best that a random local search reaches from the `count` best of these points."""
@@ -147,14 +153,14 @@ class _Highest:
         cuts, slopes, constants, first = cuts[live], slopes[live], constants[live], 0 * live
         _, t = cuts.maximize(slopes, np.arange(len(live)))
         best = best.merged(self._observe(boxes.points(t)))
-        above = _with_cut(cuts, slopes, constants - best.value)
+        better = _above(cuts, slopes, constants, best.value)
         if self._kinked:  # a one-sided model is tighter where the ceiling is highest
             closer = enclosure.from_above(first[:, None], np.ones((len(live), 1)), live, t)
             (tilts,), (heights,) = closer.ceiling(d, near=t)
-            bound = above.highest(tilts, heights, self.level(best))
+            bound = better.highest(tilts, heights, self.level(best))
             boxes.bounds[:, BOUND] = np.minimum(boxes.bounds[:, BOUND], np.fmax(bound, best.value))
-            above = _with_cut(above, tilts, heights - best.value)
-        low, high = above.extent()
+            better = _above(better, tilts, heights, best.value)
+        low, high = better.extent()
         blame = enclosure.blame(first, live) + models.blame(d, first, live)
         blame = (blame + SLOPE_BLAME * np.abs(slopes)) * (high - low)
         kept: Ints = np.flatnonzero((low <= high).all(axis=1))
@@ -173,8 +179,8 @@ class _Highest:
         return Incumbent(float(values.max()), u[values.argmax()])
 
 
-def _with_cut(cuts: HalfSpaces, slopes: Floats, constants: Floats) -> HalfSpaces:
-    """The part where these affine functions are not negative, if they are finite."""
+def _above(cuts: HalfSpaces, slopes: Floats, constants: Floats, level: float) -> HalfSpaces:
+    """The part where each box's affine function reaches `level`, or all if it is not finite."""
     known = np.isfinite(constants) & np.isfinite(slopes).all(axis=1)
-    limits = np.where(known, np.nextafter(constants, np.inf), 1.0)
+    limits = np.where(known, np.nextafter(constants - level, np.inf), 1.0)
     return cuts.joined(np.where(known[:, None], -slopes, 0.0)[:, None], limits[:, None])

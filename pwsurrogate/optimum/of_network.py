@@ -205,8 +205,8 @@ class NetworkOptima:
         more = f", as did {others} more" if others else ""
         warnings.warn(
             f"the search in output {name!r} {cause}{more}: it found {best.value:.6g}, and the "
-            f"proven bound is {best.bound:.6g}. Both are valid; to bring them closer, raise "
-            "time_limit or shrink the domain",
+            f"proven bound is {best.bound:.6g}. Both are valid; raise time_limit or gap, or "
+            "shrink the domain",
             SurrogateWarning,
             stacklevel=5,
         )

@@ -62,6 +62,13 @@ def test_a_huge_branch_does_not_swamp_the_chosen_one():
     assert trace(model)(np.array([[0.5], [60.0]])).tolist() == [[0.5], [60.0]]
 
 
+@pytest.mark.parametrize(("other", "expected"), [("x", [0.5, 60.0]), (1e5, [np.exp(0.5), 1e5])])
+def test_nor_does_the_loser_of_a_minimum(other, expected):
+    g = Graph(1, dtype=float)
+    network = trace(g.model(g("Min", other, g("Exp", "x"))))
+    np.testing.assert_allclose(network(np.array([[0.5], [60.0]]))[:, 0], expected)
+
+
 def test_constants_are_decided_in_the_runtimes_precision():
     """10 times the float32 nearest to 0.7 is 7 in float32, and a little less in float64."""
     g = Graph(8, batch=1)

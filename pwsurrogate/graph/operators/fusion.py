@@ -50,7 +50,7 @@ class _Formula:
     def times(self, other: "_Formula") -> "_Formula | None":
         if other.gate:
             return None if self.gate else other.times(self)
-        plain = polymul(self.plain, other.plain)
+        plain: Polynomial = polymul(self.plain, other.plain)
         factor = polymul(self.factor, other.plain) if self.gate else None
         return replace(self, base=self.base or other.base, plain=plain, factor=factor)
 

@@ -113,7 +113,7 @@ def _trial_images(sizes: Sequence[int]) -> Floats:
     return np.asarray(-1.0 - np.vstack([ramps, ramps[:, ::-1], noise]))
 
 
-def _confirm(call: Operation, images: Floats, expected: Floats, *taps: Floats) -> None:
+def _confirm(call: Operation, images: Floats, expected: Floats, *taps: Floats | Ints) -> None:
     """Refuse the node unless it makes (images, *result) of these images, with one such filter."""
     operands = [images.reshape(len(images), 1, *call.x.shape[2:]), *taps]
     node = call.changed(group=1) if taps else call.changed()
