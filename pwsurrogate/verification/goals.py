@@ -137,14 +137,3 @@ class LeafByLeaf:
     def levels(self, findings: ErrorFindings, leaf: Ints) -> Floats:
         size = by_size(findings.seen[leaf])
         return np.asarray(size + np.maximum(self.gap * size, self.resolution))
-
-
-@dataclass(frozen=True)
-class NearHighest:
-    """Bring the bound of each side within `resolution` of its own largest value, of either sign."""
-
-    resolution: Floats  # as for `LeafByLeaf`
-    allowed: float = np.inf
-
-    def levels(self, findings: ErrorFindings, leaf: Ints) -> Floats:
-        return np.asarray(np.nan_to_num(findings.lower) + self.resolution)

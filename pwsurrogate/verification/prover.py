@@ -1,7 +1,6 @@
-"""Proofs about one network over one domain: of a tree's error, and of the network's optimum."""
+"""Proofs of the errors of trees, for one network over one domain."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,11 +21,9 @@ from pwsurrogate.verification.enclosures.enclosure import Encloser, best_degree
 from pwsurrogate.verification.error_bound import ErrorBound, rounding_floor
 from pwsurrogate.verification.goals import (
     ABOVE,
-    BELOW,
     SHARE,
     ErrorFindings,
     LeafByLeaf,
-    NearHighest,
     WithinGap,
     WithinTolerance,
     by_size,
@@ -45,17 +42,6 @@ LEAF_GAP, LEAF_RESOLUTION, LEAF_EFFORT, LEAF_BATCHES = 0.25, 0.02, 0.2, 24
 Search = State[ErrorFindings]
 
 
-@dataclass(frozen=True)
-class Peak:
-    """`value` is attained at `x`, and `bound` is proven to be exceeded nowhere."""
-
-    x: Floats
-    value: float
-    bound: float
-    converged: bool
-    n_boxes: int
-
-
 class Prover:
     """Refuses at once a network that it cannot read.
 
@@ -70,15 +56,15 @@ class Prover:
         floor: Floats | None = None,
     ) -> None:
         self._source, self._chart = source, (chart := Chart.of(domain))
-        self.network, self._runtime_error = read_network(source, chart)
-        self._encloser = Encloser(self.network, chart, best_degree(self.network, chart.dimension))
-        floor = np.zeros(self.network.n_outputs) + (0.0 if floor is None else floor)
+        self._network, self._runtime_error = read_network(source, chart)
+        self._encloser = Encloser(self._network, chart, best_degree(self._network, chart.dimension))
+        floor = np.zeros(self._network.n_outputs) + (0.0 if floor is None else floor)
         self._relative = None if rtol is None else Relative(rtol, floor)
         points = np.random.default_rng(0).uniform(-1, 1, (FIRST_POINTS, chart.dimension))
         self._points = chart.confine(points)
-        self.output_range = np.ptp(self.network(chart.from_unit(points)), axis=0)
+        spread = np.ptp(self._network(chart.from_unit(points)), axis=0)
         share = COARSE_RESOLUTION if source.epsilon > FINE_RESOLUTION else FINE_RESOLUTION
-        self._negligible = share * np.nan_to_num(self.output_range, posinf=0.0)
+        self._negligible = share * np.nan_to_num(spread, posinf=0.0)
 
     def certify(
         self, tree: Tree, gap: float, job: Job, tolerance: Floats | None = None
@@ -91,7 +77,7 @@ class Prover:
         noise = self._sides(self._runtime_error, 0.0)
         goal = WithinGap(gap, resolution, self._sides(tolerance, 1.0), noise)
         problem = ErrorBound(self._encloser, tree, goal, rounding, self._relative)
-        state = self._search(problem, tree, job, self._error_progress)
+        state = self._search(problem, tree, job)
         upper = by_size(state.findings.upper(state.open))
         if tree.n_leaves > 1 and not job.expired:
             state, upper = self._tighten_leaves(tree, state, upper, rounding, resolution, job)
@@ -114,35 +100,11 @@ class Prover:
         rounding, limits = self._rounding(tree, job), self._sides(allowed, 1.0)
         goal = WithinTolerance(limits, self._sides(rounding, 0.0))
         problem = ErrorBound(self._encloser, tree, goal, rounding, self._relative)
-        state = self._search(problem, tree, job, self._error_progress)
+        state = self._search(problem, tree, job)
         upper = by_size(state.findings.upper(state.open))
         proven = bool(((upper <= limits) & (upper < np.inf)).all())
         certificate = self._certificate(problem, tree, state, upper, lambda *_: proven)
         return certificate, state.findings.excess.points[: 0 if proven else None]
-
-    def maximize(self, output: int, sign: float, resolution: float, job: Job) -> Peak:
-        """The largest value of `sign` times an output, which is 1 or -1, to within `resolution`."""
-        d, outputs = self._chart.dimension, self.network.n_outputs
-        no_cuts = np.empty((0, d)), np.empty(0), np.empty((0, 2), np.int64)
-        leaf = np.zeros((1, d)), np.ones((1, d)), np.zeros((1, outputs, 1)), np.zeros(1, np.int64)
-        zero, objective = Tree(*no_cuts, *leaf), (ABOVE if sign > 0 else BELOW, output)
-        rounding, resolutions = self._rounding(zero, job), np.full((2, outputs), np.inf)
-        resolutions[objective] = max(resolution, rounding[output])
-        problem = ErrorBound(self._encloser, zero, NearHighest(resolutions), rounding)
-
-        def peak(state: Search) -> Peak:
-            found = state.findings
-            value, bound = found.lower[objective], found.upper(state.open)[0][objective]
-            reached = bool(bound <= value + resolutions[objective])
-            return Peak(
-                found.witness[objective], float(value), float(bound), reached, state.n_boxes
-            )
-
-        def progress(state: Search) -> str:
-            now = peak(state)
-            return f"found {sign * now.value:.6g}, proven bound {sign * now.bound:.6g}"
-
-        return peak(self._search(problem, zero, job, progress))
 
     def _sides(self, error: Floats, share: float) -> Floats:
         """(sides, outputs), from what holds for the error and what for the share."""
@@ -150,24 +112,22 @@ class Prover:
         return np.array([error, error, *shares])
 
     def _rounding(self, tree: Tree, job: Job) -> Floats:
-        if tree.n_outputs != self.network.n_outputs:
+        if tree.n_outputs != self._network.n_outputs:
             raise ModelError(
-                f"{self._source.name} has {self.network.n_outputs} outputs, but the surrogate has "
+                f"{self._source.name} has {self._network.n_outputs} outputs, but the surrogate has "
                 f"{tree.n_outputs}; give the model that it was compiled from"
             )
         compile_ahead("proof", job)
         return rounding_floor(self._encloser, tree, self._points)
 
-    def _search(
-        self, problem: ErrorBound, tree: Tree, job: Job, progress: Callable[[Search], str]
-    ) -> Search:
+    def _search(self, problem: ErrorBound, tree: Tree, job: Job) -> Search:
         promising = climb(
             lambda u: problem.values(u).reshape(len(u), -1), FIRST_POINTS, tree.dimension
         )
         start = State(problem.first_boxes(np.arange(tree.n_leaves)), problem.observe(promising))
-        return _run(problem, start, job, progress)
+        return _run(problem, start, job, self._progress)
 
-    def _error_progress(self, state: Search) -> str:
+    def _progress(self, state: Search) -> str:
         """Of the output whose bounds are farthest apart."""
         side = ABOVE if self._relative is None else SHARE
         upper = by_size(state.findings.upper(state.open).max(axis=0))[side]
@@ -210,16 +170,16 @@ class Prover:
         findings = state.findings
         x = findings.witness.reshape(-1, len(self._chart.box))
         y = self._source(x)
-        shown = np.minimum(*(by_size(problem.objectives(x, v)) for v in (y, self.network(x))))
+        shown = np.minimum(*(by_size(problem.objectives(x, v)) for v in (y, self._network(x))))
         lower, upper = shown.max(axis=0), leaf_upper.max(axis=0)
-        strayed = np.abs(y - self.network(x)).max(axis=0)
+        strayed = np.abs(y - self._network(x)).max(axis=0)
         relative = self._relative is not None
         return Certificate(
             upper[ABOVE],
             lower[ABOVE],
             x[shown[:, ABOVE].argmax(axis=0)],
             np.maximum(self._runtime_error, np.nan_to_num(strayed, nan=np.inf, posinf=np.inf)),
-            self.network.digest(),
+            self._network.digest(),
             function_digest(tree, self._chart),
             reached(upper, lower),
             state.n_boxes,

@@ -17,6 +17,7 @@ from pwsurrogate.verification.counterexamples import Suspects
 from pwsurrogate.verification.enclosures.blending import enclose_tree
 from pwsurrogate.verification.enclosures.boxes import Boxes
 from pwsurrogate.verification.enclosures.cells import WidenedCells
+from pwsurrogate.verification.enclosures.concavity import tangent_ceiling
 from pwsurrogate.verification.enclosures.enclosure import Encloser, Enclosure
 from pwsurrogate.verification.enclosures.frame import Frame
 from pwsurrogate.verification.enclosures.half_spaces import HalfSpaces
@@ -27,6 +28,9 @@ from pwsurrogate.verification.exclusion import exclude
 from pwsurrogate.verification.groups import Group
 
 CUTTING_PLANES = 3
+CURVED_BLAME = (
+    0.25  # of a margin's curved terms; tangent planes take the concave ones at little loss
+)
 MAX_PAIR_NUMBERS = 2**21  # in the programs of all of a batch's boxes and conjunctions
 
 
@@ -110,7 +114,9 @@ class Safety:
             findings = replace(self._try(ruling, findings), used_network=True)
             enclosure.refuse_singular(boxes)
             worst = ruling.direction, ruling.live
-            blame = enclosure.blame(*worst) + enclosure.outputs.blame(boxes.low.shape[1], *worst)
+            blame = enclosure.blame(*worst) + CURVED_BLAME * enclosure.outputs.blame(
+                boxes.low.shape[1], *worst
+            )
             # Shrinking has taken its share of the blame off each side.
             blame *= ruling.boxes.radius / (boxes.radius[ruling.live] + TINY)
             divisible = ruling.boxes.divisible
@@ -167,7 +173,7 @@ class Safety:
         def further(pairs: Ints, weights: Floats, t: Floats) -> tuple[Floats, Floats]:
             assert network is not None
             models = network.from_above(members[pairs], weights, box[pairs], t)
-            (slopes,), (constants,) = models.ceiling(d, near=t)
+            slopes, constants = tangent_ceiling(models, t)
             shifts = weights * limits[pairs]
             size = np.abs(shifts).sum(axis=1) + np.abs(constants)
             return slopes, constants + shifts.sum(axis=1) + guard(shifts.shape[1]) * size

@@ -4,7 +4,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from pwsurrogate.core.basis import exponents
+from pwsurrogate.core.basis import exponents, n_terms
 from pwsurrogate.core.box import as_box
 from pwsurrogate.domains.region import Region, chart_of
 from pwsurrogate.graph.tracing import trace
@@ -12,6 +12,7 @@ from pwsurrogate.verification.enclosures import taylor
 from pwsurrogate.verification.enclosures.blending import enclose_tree
 from pwsurrogate.verification.enclosures.boxes import Boxes
 from pwsurrogate.verification.enclosures.cells import WidenedCells
+from pwsurrogate.verification.enclosures.concavity import tangent_ceiling
 from pwsurrogate.verification.enclosures.enclosure import Encloser, Enclosure
 from pwsurrogate.verification.enclosures.frame import Frame
 from pwsurrogate.verification.enclosures.half_spaces import HalfSpaces
@@ -92,12 +93,25 @@ def test_one_sided_models_of_weighted_outputs_are_nowhere_below(seed):
     with np.errstate(all="ignore"):
         enclosure = Enclosure(Encloser(network, domain), boxes, HalfSpaces.none(n, 3))
         models = enclosure.from_above(np.tile([0, 1], (n, 1)), weights, np.arange(n), near)
-        (slopes,), (constants,) = models.ceiling(3, near=near)
+        slopes, constants = tangent_ceiling(models, near)
     assert np.isfinite(constants).mean() > 0.7
     t = np.clip(rng.uniform(-1.3, 1.3, (500, 3)), -1, 1)
     for b in np.flatnonzero(np.isfinite(constants)):
         values = network(domain.from_unit(boxes[[b]].points(t))) @ weights[b]
         assert (values <= t @ slopes[b] + constants[b]).all()
+
+
+@pytest.mark.parametrize("d", [2, 5])
+def test_the_ceiling_of_an_oblique_concave_form_touches_it(d):
+    rng, n = np.random.default_rng(d), 20
+    t = np.clip(rng.uniform(-1.3, 1.3, (400, d)), -1, 1)
+    axes, top = np.eye(d) + 0.2 * rng.normal(size=(n, d, d)), rng.uniform(-0.5, 0.5, (n, 1, d))
+    values = -(((t - top) @ axes) ** 2).sum(axis=2)
+    forms = np.linalg.lstsq(terms_at(t, n_terms(d, 2)), values.T)[0]
+    model = taylor.Models(forms[None], np.full((1, n), 1e-12))
+    slopes, constants = tangent_ceiling(model, top[:, 0])
+    assert (values <= slopes @ t.T + constants[:, None]).all()
+    assert (np.abs(slopes).sum(axis=1) + constants < 1e-9).all()
 
 
 def test_a_sparse_convolutional_network():

@@ -1,4 +1,4 @@
-"""Certificates beyond plain trees on boxes, and the prover's other questions."""
+"""Certificates beyond plain trees on boxes."""
 
 import re
 from dataclasses import replace
@@ -10,6 +10,7 @@ import pwsurrogate as pws
 from pwsurrogate.core.basis import monomials
 from pwsurrogate.core.box import as_box
 from pwsurrogate.domains.region import Region
+from pwsurrogate.graph.tracing import trace
 from pwsurrogate.models.loading import open_source
 from pwsurrogate.parallel.job import Job
 from pwsurrogate.verification.enclosures.enclosure import best_degree
@@ -56,7 +57,7 @@ def check(s, model, x, gap=0.05):
 
 
 def test_only_the_wide_network_gets_a_high_degree():
-    degrees = [best_degree(Prover(open_source(m, BOX), BOX).network, 2) for m in NETWORKS.values()]
+    degrees = [best_degree(trace(model), 2) for model in NETWORKS.values()]
     assert degrees[:2] == [2, 1]
     assert degrees[2] > 2
 
@@ -137,18 +138,6 @@ def test_each_leaf_has_a_bound_of_its_own(name):
     proof = pws.certify(s, model, threads=1)
     assert (size <= proof.leaf_upper).all()
     assert (proof.leaf_upper <= 1.6 * size + 0.02 * proof.upper).all()
-
-
-@pytest.mark.parametrize("sign", [1.0, -1.0])
-@pytest.mark.parametrize("name", NETWORKS)
-def test_the_maximum_over_a_region(name, sign):
-    model, s = NETWORKS[name], region_surrogate(regions()["corner"])
-    peak = Prover(open_source(model, s.chart), s.chart).maximize(1, sign, 1e-6, Job())
-    values = sign * run(model, region_points(regions()["corner"], 20_000))[:, 1]
-    assert peak.converged
-    assert values.max() <= peak.bound <= peak.value + 1e-6
-    assert sign * run(model, [peak.x])[0, 1] == pytest.approx(peak.value)
-    assert s.region.contains([peak.x]).all()
 
 
 def test_lower_is_no_more_than_the_runtime_shows():

@@ -171,7 +171,7 @@ class Enclosure:
         else:
             self._tighten_wide(sums)
             interval = self._interval(centre, sums) if layer.singular else sums.interval()
-            fit = curve_parabola(layer, centre, sums.radius(), *interval)
+            fit = curve_parabola(layer, centre, sums.radius(), *interval, self._degree)
             image = curve_image(layer, *interval)
             if self._degree > 2:
                 return self._interpolate(fit, sums, image)
