@@ -22,11 +22,11 @@ from pwsurrogate.parallel.warming import compile_ahead
 from pwsurrogate.readers.vnnlib import Property, Variable, read_property
 from pwsurrogate.verification.arguments import check_surrogate, proof_job
 from pwsurrogate.verification.branching import search
-from pwsurrogate.verification.counterexamples import Runtime, Suspects, attack
-from pwsurrogate.verification.groups import Group, group_regions
-from pwsurrogate.verification.result_file import counterexample_text
-from pwsurrogate.verification.safety import Certified, Safety
-from pwsurrogate.verification.vouching import vouching
+from pwsurrogate.verification.properties.counterexamples import Runtime, Suspects, attack
+from pwsurrogate.verification.properties.groups import Group, group_regions
+from pwsurrogate.verification.properties.result_file import counterexample_text
+from pwsurrogate.verification.properties.safety import Certified, Safety
+from pwsurrogate.verification.properties.vouching import vouching
 
 TIMED_OUT = "the time limit came first; raise it"
 

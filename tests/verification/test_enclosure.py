@@ -12,11 +12,11 @@ from pwsurrogate.verification.enclosures import taylor
 from pwsurrogate.verification.enclosures.blending import enclose_tree
 from pwsurrogate.verification.enclosures.boxes import Boxes
 from pwsurrogate.verification.enclosures.cells import WidenedCells
-from pwsurrogate.verification.enclosures.concavity import tangent_ceiling
 from pwsurrogate.verification.enclosures.enclosure import Encloser, Enclosure
 from pwsurrogate.verification.enclosures.frame import Frame
 from pwsurrogate.verification.enclosures.half_spaces import HalfSpaces
 from pwsurrogate.verification.enclosures.polynomials import Heritage, enclose_leaves
+from pwsurrogate.verification.properties.concavity import tangent_ceiling
 from tests.factories import dense_network, random_tree, region_points, regions, smoothed
 from tests.graphs import BLOCKS, Graph, network_of
 

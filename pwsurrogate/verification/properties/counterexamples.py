@@ -9,7 +9,7 @@ from pwsurrogate.core.box import Box
 from pwsurrogate.graph.layers import LayerGraph
 from pwsurrogate.models.source import Source
 from pwsurrogate.verification.climbing import climb
-from pwsurrogate.verification.groups import Group
+from pwsurrogate.verification.properties.groups import Group
 
 SUSPECTS = 64
 FIRST_POINTS = 16_384  # tried in all the regions together, before any proof

@@ -13,19 +13,19 @@ from pwsurrogate.core.chart import Chart
 from pwsurrogate.core.tree import Tree
 from pwsurrogate.graph.layers import LayerGraph
 from pwsurrogate.verification.branching import State, deepest_first
-from pwsurrogate.verification.counterexamples import Suspects
 from pwsurrogate.verification.enclosures.blending import enclose_tree
 from pwsurrogate.verification.enclosures.boxes import Boxes
 from pwsurrogate.verification.enclosures.cells import WidenedCells
-from pwsurrogate.verification.enclosures.concavity import tangent_ceiling
 from pwsurrogate.verification.enclosures.enclosure import Encloser, Enclosure
 from pwsurrogate.verification.enclosures.frame import Frame
 from pwsurrogate.verification.enclosures.half_spaces import HalfSpaces
 from pwsurrogate.verification.enclosures.polynomials import leaf_batch
 from pwsurrogate.verification.enclosures.rounding import EPSILON, TINY
 from pwsurrogate.verification.enclosures.taylor import Models, guard
-from pwsurrogate.verification.exclusion import exclude
-from pwsurrogate.verification.groups import Group
+from pwsurrogate.verification.properties.concavity import tangent_ceiling
+from pwsurrogate.verification.properties.counterexamples import Suspects
+from pwsurrogate.verification.properties.exclusion import exclude
+from pwsurrogate.verification.properties.groups import Group
 
 CUTTING_PLANES = 3
 CURVED_BLAME = (

@@ -12,7 +12,7 @@ from pwsurrogate.graph.reading import trace_source
 from pwsurrogate.models.source import Source
 from pwsurrogate.readers.vnnlib import Property, UnsafeBox
 from pwsurrogate.verification.enclosures.rounding import EPSILON
-from pwsurrogate.verification.safety import Certified
+from pwsurrogate.verification.properties.safety import Certified
 
 MAX_FIRST_BOXES = 1_000_000  # one for each region and leaf
 MAX_TURNED_REGIONS = 256  # in a turned chart, each region is a search of its own

@@ -1,0 +1,1 @@
+"""Deciding properties: their regions, the search for a proof, and counterexamples."""
