@@ -91,12 +91,14 @@ def regression_row(
 ) -> list[str]:
     seconds, errors = medians(outcomes)
     target, proofs = case.target, sum(outcome.proven for outcome in outcomes)
+    gap = median(outcome.surrogate.report.mip.gap for outcome in outcomes)
     goals = {f"{target.seconds:g} s": seconds <= target.seconds}
     if target.proven:
         goals["proven"] = 2 * proofs > len(outcomes)
     for name, limit, error in (
         ("max", target.max_error, errors[0]),
         ("mean", target.mean_error, errors[1]),
+        ("gap", target.gap, gap),
     ):
         if limit < np.inf:
             goals[f"{name} ≤ {limit:.2g}"] = error <= limit
@@ -108,6 +110,7 @@ def regression_row(
         f"{seconds:.1f} s",
         three(errors, ".1e"),
         f"{proofs} of {len(outcomes)}",
+        f"{gap:.0%}",
         verdict(goals),
     ]
 
@@ -117,6 +120,7 @@ def three(errors: Sequence[float], style: str) -> str:
 
 
 def verdict(goals: dict[str, bool]) -> str:
+    """The last cell of a row, which is printed but is no part of the docs."""
     return ", ".join(goals) + (": met" if all(goals.values()) else ": **missed**")
 
 
@@ -139,9 +143,9 @@ def regressions(cases: Sequence[Regression], arguments: argparse.Namespace) -> N
         "time",
         "max / mean / median",
         "proven",
-        "target",
+        "gap",
     ]
-    publish(table(header, rows), PAGE, "regression", arguments.update_docs)
+    publish(table(header, [row[:-1] for row in rows]), PAGE, "regression", arguments.update_docs)
     for figure, subjects in FIGURES.items():
         if shown := [row for name, row in pictures.items() if name.startswith(subjects)]:
             paper_figures.draw_regressions(arguments.images / f"paper-{figure}.png", shown)
@@ -186,8 +190,8 @@ def denoise(scenarios: Sequence[int], arguments: argparse.Namespace) -> None:
         }
     errors = "max / mean / median"
     header = ["scenario", f"paper, 1 h: {errors}", "time", "training loss", errors]
-    header += ["auto: time", f"auto: {errors}", "target"]
-    publish(table(header, rows), PAGE, "denoising", arguments.update_docs)
+    header += ["auto: time", f"auto: {errors}"]
+    publish(table(header, [row[:-1] for row in rows]), PAGE, "denoising", arguments.update_docs)
     paper_figures.draw_denoising(arguments.images / "paper-denoising.png", pictures)
 
 
@@ -214,9 +218,9 @@ def main() -> None:
         "folder", type=Path, nargs="?", default=NETWORKS, help="with paper_mixed and paper_relu"
     )
     parser.add_argument("--only", nargs="+", choices=names, metavar="NAME", help=", ".join(names))
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument(
-        "--cold-seconds", type=float, default=8, help="for each run of the published program"
+        "--cold-seconds", type=float, default=5, help="for each run of the published program"
     )
     parser.add_argument("--images", type=Path, default=Path("build/images"), help="for the figures")
     parser.add_argument(

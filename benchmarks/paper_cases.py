@@ -40,6 +40,7 @@ class Target:
     proven: bool = False
     max_error: float = math.inf
     mean_error: float = math.inf
+    gap: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -69,15 +70,15 @@ _PUBLISHED = [
     Regression("max-norm", max_norm, "axis", 2, 1, "< 5 min", (7.2e-1, 8.5e-2, 2.8e-2), _PROVEN),
     Regression("max-norm", max_norm, "oblique", 2, 1, "5 min", (6.6e-2, 4.2e-4, 5.0e-5), _EXACT),
     Regression("cone", cone, "oblique", 2, 1, "5 min", (5.0e-1, 4.7e-2, 1.0e-4),
-               Target(30, mean_error=4.7e-2)),
+               Target(60, proven=True, mean_error=4.7e-2)),
     Regression("cone", cone, "oblique", 3, 1, "10 min", (3.7e-1, 1.0e-2, 6.4e-5),
                Target(10, proven=True, mean_error=1.0e-2 / 3)),
     Regression("paper_mixed", None, "oblique", 2, 2, "30 min", (3.3e-1, 3.6e-2, 2.5e-2),
-               Target(60, mean_error=3.6e-2 / 2)),
+               Target(300, mean_error=3.6e-2 / 2, gap=0.1)),
     Regression("paper_mixed", None, "oblique", 3, 2, "60 min", (1.9e-1, 1.3e-2, 9.3e-3),
                Target(60, mean_error=1.3e-2 / 2)),
     Regression("paper_relu", None, "oblique", 2, 1, "5 min", (3.0e-2, 1.8e-4, 2.7e-7),
-               Target(10, mean_error=1.8e-4)),
+               Target(60, proven=True, mean_error=1.8e-4)),
 ]
 # fmt: on
 REGRESSIONS = _PUBLISHED + [

@@ -5,6 +5,7 @@ import math
 from pwsurrogate.base.errors import InputError, LimitError, SolverError
 from pwsurrogate.base.limits import check_limit
 from pwsurrogate.mip.programs.regression import program_size
+from pwsurrogate.mip.recursions.two_levels import MAX_POINTS, has_two_levels
 from pwsurrogate.mip.trees.problem import Problem
 from pwsurrogate.options import TRIAL, Options
 from pwsurrogate.solvers.program import Features
@@ -27,6 +28,8 @@ def choose_method(problem: Problem, options: Options) -> str:
             return recursion
         if solver == TRIAL:
             return TRIAL
+        if has_two_levels(problem):
+            return "sweep"
     if solver not in RECURSIONS:
         check_solver(solver, _needs(problem, options))
     elif paper:
@@ -46,7 +49,7 @@ def choose_method(problem: Problem, options: Options) -> str:
 
 
 def recursion_for(problem: Problem) -> str | None:
-    """The recursion that beats the integer program on this problem, if one does."""
+    """The recursion that soon solves this problem, if one does."""
     if not problem.oblique:
         return "dp"
     most = {0: math.inf, 1: 5000, 2: 100, 3: 20}.get(problem.depth, 14)
@@ -55,9 +58,16 @@ def recursion_for(problem: Problem) -> str | None:
 
 def within_reach(problem: Problem, method: str) -> bool:
     """Whether a proof may come within a minute or so; if not, "auto" does not wait for one."""
-    if method in RECURSIONS:
-        return method == "sweep" or problem.depth <= 3 or problem.n <= 30
+    if method == "sweep":
+        return not has_two_levels(problem) or problem.n <= MAX_POINTS
+    if method == "dp":
+        return problem.depth <= 3 or problem.n <= 30
     return problem.n <= 40 if problem.depth <= 1 else problem.n * 2**problem.depth <= 64
+
+
+def may_end_unproven(problem: Problem, method: str) -> bool:
+    """Whether trees are to be compared as they will be returned without a proof: tamed."""
+    return not within_reach(problem, method) or (method == "sweep" and not recursion_for(problem))
 
 
 def first_able(problem: Problem, options: Options) -> str:

@@ -16,6 +16,7 @@ from pwsurrogate.mip.methods import (
     TRIAL,
     choose_method,
     first_able,
+    may_end_unproven,
     recursion_for,
     within_reach,
 )
@@ -25,6 +26,13 @@ from pwsurrogate.mip.programs.solving import check_licence, solve_formulation, w
 from pwsurrogate.mip.programs.strong_program import strong_program
 from pwsurrogate.mip.recursions.lattice import fits_in_tables, solve_lattice
 from pwsurrogate.mip.recursions.recursion import solve_by_recursion
+from pwsurrogate.mip.recursions.two_levels import (
+    LONGEST_WORK,
+    MAX_POINTS,
+    bound_by_groups,
+    has_two_levels,
+    solve_two_levels,
+)
 from pwsurrogate.mip.starts.local_search import local_search, polish
 from pwsurrogate.mip.starts.start import start_from_pieces, start_from_search
 from pwsurrogate.mip.starts.subtrees import resolve_subtrees
@@ -55,7 +63,7 @@ def fit_optimal(
     """
     problem = Problem.of(u, y, scale, options)
     method = choose_method(problem, options)
-    incumbent = Incumbent(problem, job, tame=not within_reach(problem, method))
+    incumbent = Incumbent(problem, job, tame=may_end_unproven(problem, method))
     reserve = min(0.05 * job.remaining, 0.5) + _finishing_seconds(problem)
     clock = job.within(max(job.remaining - reserve, job.remaining / 2))
     attempt = _Attempt(incumbent, options, method, clock)
@@ -118,7 +126,10 @@ class _Attempt:
             self._write(self._formulate(incumbent))
         with self._share(1 / 3) as stage:
             start_from_pieces(incumbent, stage, options.seed)
-        if self.method in RECURSIONS and not incumbent.proven:
+        # A sweep of two levels over many samples prunes little until it has a tree to beat.
+        needs_start = self.method == "sweep" and has_two_levels(self.problem)
+        needs_start &= recursion_for(self.problem) is None
+        if self.method in RECURSIONS and not incumbent.proven and not needs_start:
             with self._share(1 if fits_in_tables(self.problem) else 1 / 4) as stage:
                 _recurse(incumbent, stage, _QUICK_WORK)
         if not self.done and incumbent.layout is None:
@@ -129,6 +140,9 @@ class _Attempt:
                 start_from_search(incumbent, y, scale, options, stage)
         if options.solver == TRIAL:
             return
+        if not self.done and needs_start and self.problem.n <= MAX_POINTS:
+            with self._share(1 / 4) as stage:
+                _recurse(incumbent, stage, 2 * _QUICK_WORK)
         if not self.done:
             with self._share(1 / 2 if self.patient else 4 / 5) as stage:
                 local_search(incumbent, stage, options.seed)
@@ -140,7 +154,20 @@ class _Attempt:
         if self.method not in RECURSIONS:
             self._solve_whole()
         elif not self.done:
-            _recurse(incumbent, job, math.inf if self.patient else _BRIEF_WORK)
+            self._recurse_whole()
+
+    def _recurse_whole(self) -> None:
+        problem, is_auto = self.problem, self.options.solver == "auto"
+        work = math.inf if self.patient else _BRIEF_WORK
+        if has_two_levels(problem) and problem.n > MAX_POINTS:
+            with self._share(1 / 2) as stage:
+                bound_by_groups(self.incumbent, stage, self.options.seed)
+            if is_auto:
+                self.remark = "the bound comes from the best trees for groups of the samples"
+                return
+        elif has_two_levels(problem) and is_auto and self.job.remaining == math.inf:
+            work = LONGEST_WORK
+        _recurse(self.incumbent, self.job, work)
 
     @contextmanager
     def _share(self, share: float) -> Iterator[Job]:
@@ -247,6 +274,8 @@ class _Attempt:
 def _recurse(incumbent: Incumbent, job: Job, work: float) -> None:
     if fits_in_tables(incumbent.problem):
         solve_lattice(incumbent, job)
+    elif has_two_levels(incumbent.problem) and incumbent.problem.n <= MAX_POINTS:
+        solve_two_levels(incumbent, job, work)
     else:
         family = planar_cuts if incumbent.problem.oblique else axis_cuts
         solve_by_recursion(incumbent, family, job, complete=True, work=work)

@@ -13,7 +13,7 @@ from pwsurrogate.mip.trees.problem import Problem
 
 SAME = 1e-12  # heights and places this close differ by rounding alone
 SAME_ANGLE = 1e-10
-_FIRST_ANGLE = 0.4142135623730951  # no lattice has a line at this angle
+FIRST_ANGLE = 0.4142135623730951  # no lattice has a line at this angle
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Chain:
     right: Bools
     flips: Ints
     cut: Callable[[int], Cut]
+    normals: Floats | None = None  # (steps, dimension), where it turns
 
     def sides(self, step: int) -> Bools:
         return self.right ^ ((self.flips > 0) & (self.flips <= step))
@@ -68,7 +69,7 @@ def axis_cuts(points: Floats) -> Iterator[Chain]:
 
 def rotating(points: Floats, pivots: Iterable[int], plane: Floats) -> Iterator[Chain]:
     """For each pivot, half a turn of a cut through it, with its normal in the (2, d) `plane`."""
-    cos, sin = np.cos(_FIRST_ANGLE), np.sin(_FIRST_ANGLE)
+    cos, sin = np.cos(FIRST_ANGLE), np.sin(FIRST_ANGLE)
     plane = np.array([[cos, sin], [-sin, cos]]) @ plane
     flat = points @ plane.T
     for pivot in pivots:
@@ -79,13 +80,12 @@ def rotating(points: Floats, pivots: Iterable[int], plane: Floats) -> Iterator[C
         flips = np.zeros(len(points), np.int64)
         flips[moves] = np.where(ranks[2:] < len(middles), ranks[2:], 0)
         right = moves & (along * np.cos(middles[0]) + across * np.sin(middles[0]) > 0)
-        yield Chain(right, flips, partial(_turned, points, pivot, moves, plane, middles))
+        normals = np.cos(middles)[:, None] * plane[0] + np.sin(middles)[:, None] * plane[1]
+        yield Chain(right, flips, partial(_turned, points, pivot, moves, normals), normals)
 
 
-def _turned(
-    points: Floats, pivot: int, moves: Bools, plane: Floats, angles: Floats, step: int
-) -> Cut:
-    normal = np.cos(angles[step]) * plane[0] + np.sin(angles[step]) * plane[1]
+def _turned(points: Floats, pivot: int, moves: Bools, normals: Floats, step: int) -> Cut:
+    normal = normals[step]
     heights = points @ normal
     beyond = heights[moves & (heights > heights[pivot])].min(initial=heights[pivot] + 1)
     return Cut(normal, float(heights[pivot] + beyond) / 2)

@@ -1,14 +1,17 @@
-"""Exact leaf fits for each loss, and the best single cut along chains of cuts.
+"""Exact leaf fits for each loss, and the best single cut along chains or in bundles of cuts.
 
 They share one file because numba's cache does not notice a change in another.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pwsurrogate.base.arrays import Bools, Floats, Ints
 from pwsurrogate.base.jit import fast_kernel
 
 MAE, MAX, MSE = 0, 1, 2
+# Of a bundle in a frontier: its bound is from fewer points; or it is fitted, and large or small.
+STALE, COARSE, FINE = 0, 1, 2
 RANK_TOLERANCE = 1e-6  # a monomial this near to the span of the earlier ones adds nothing
 PIVOT_TOLERANCE = 1e-9
 PIVOTS_PER_TERM = 100
@@ -268,3 +271,68 @@ def best_on_chain(
                 ranges[slot, 0], ranges[slot, 1], bounds[slot] = low, high, cost
                 top += 1
     return upper, best, work
+
+
+@fast_kernel
+def tighten_frontier(
+    u: Floats,
+    y: Floats,
+    steps: Ints,
+    loss: int,
+    rows: Ints,
+    certain: NDArray[np.uint8],
+    frontier: tuple[Ints, Floats, Ints, int],
+    costs: tuple[float, float, float],
+    counts: tuple[int, int, int],
+) -> tuple[int, bool, int]:
+    """Raise the lowest bounds of a frontier of bundles (see `Bundles`), with a leaf on each side.
+
+    A bundle is fitted on `rows`, and then split unless at most `fine` of them are open. That goes
+    on for so many `turns`, or until no bound is `slack` below a fine bundle's or `enough`. Bundles
+    that cost `room` are dropped. Returns the new size, whether it is done, and the points fitted.
+    """
+    bundles, bounds, states, size = frontier
+    room, enough, slack = costs
+    fine, min_leaf, turns = counts
+    members, sizes = np.empty((2, len(rows)), np.int64), np.empty(2, np.int64)
+    residuals = np.empty((y.shape[1], len(rows)))
+    dive = slack / len(certain)  # among bounds that are equal but for noise, small bundles first
+    work = 0
+    for k in range(size - 1, -1, -1):
+        if states[k] == FINE and bounds[k] < enough:
+            enough = bounds[k]
+        if bounds[k] >= room:
+            size -= 1
+            bundles[k], bounds[k], states[k] = bundles[size], bounds[size], states[size]
+    for _ in range(turns):
+        k, lowest = -1, np.inf
+        for j in range(size):
+            if bounds[j] < enough - slack and bounds[j] - dive * bundles[j] < lowest:
+                k, lowest = j, bounds[j] - dive * bundles[j]
+        if k < 0:
+            return size, True, work
+        if states[k] == COARSE:
+            bundles[size], bounds[size], states[size] = 2 * bundles[k] + 2, bounds[k], STALE
+            bundles[k] = 2 * bundles[k] + 1
+            size += 1
+        for side in range(2):
+            sizes[side] = 0
+            for i in rows:
+                members[side, sizes[side]] = i
+                sizes[side] += (certain[bundles[k], side, i >> 3] >> (i & 7)) & 1
+        larger = 1 if sizes[1] > sizes[0] else 0
+        cost = 0.0 if len(rows) - sizes[larger] >= min_leaf else np.inf
+        for turn in range(2):
+            if cost < room:
+                side = larger ^ turn
+                part = fit_leaf(u, y, steps, loss, members[side], sizes[side], residuals)
+                cost = cost + part if loss != MAX else part if part > cost else cost
+                work += sizes[side]
+        bounds[k] = cost if cost > bounds[k] else bounds[k]
+        states[k] = FINE if len(rows) - sizes[0] - sizes[1] <= fine else COARSE
+        if bounds[k] >= room:
+            size -= 1
+            bundles[k], bounds[k], states[k] = bundles[size], bounds[size], states[size]
+        elif states[k] == FINE and bounds[k] < enough:
+            enough = bounds[k]
+    return size, False, work
