@@ -8,15 +8,18 @@ import sys
 import textwrap
 from pathlib import Path
 
+import nbformat
 import onnx
 import pytest
 import typer
+from nbclient import NotebookClient
 
 from pwsurrogate.cli import app
 from tests.factories import dense_network
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+IN_A_NOTEBOOK = ROOT / "docs" / "tutorial-design.md"
 BLOCK = re.compile(
     r"^(?P<skip> *<!-- not run -->\s*\n)?(?P<indent> *)```(?P<language>\w*)\n"
     r"(?P<code>.*?)^(?P=indent)```$",
@@ -51,7 +54,29 @@ def test_blocks_are_found_and_skipped():
     assert script_of(text).split("\n") == ["", "a", *[""] * 7, "d", ""]
 
 
-@pages_with(script_of)
+def notebook_of(text):
+    """A page's prose and Python blocks as cells. The notebook draws its own picture."""
+    text = re.sub(r", or open the\s+\[notebook.*|!\[.*\n", lambda m: "." * (m[0][0] == ","), text)
+    parts = re.split(
+        r"```python\n(.*?)```", re.sub(r"\]\((?=[\w-]+\.md)", "](../docs/", text), flags=re.S
+    )
+    return [("code" if k % 2 else "markdown", part.strip()) for k, part in enumerate(parts)]
+
+
+def test_the_notebook_is_its_tutorial_and_runs(tmp_path, monkeypatch):
+    notebook = nbformat.read(ROOT / "examples" / "design.ipynb", as_version=4)
+    cells = [(cell.cell_type, cell.source) for cell in notebook.cells]
+    assert cells == notebook_of(IN_A_NOTEBOOK.read_text("utf-8"))
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    shown = [
+        out["data"] for cell in notebook.cells for out in cell.get("outputs", ()) if "data" in out
+    ]
+    assert any("Tolerance met" in data.get("text/html", "") for data in shown)
+    assert any("image/png" in data for data in shown)
+
+
+@pages_with(lambda text: script_of(text) and text != IN_A_NOTEBOOK.read_text("utf-8"))
 def test_snippets_run(page, tmp_path):
     script, folder = tmp_path / f"{page.stem}_page.py", tmp_path / "work"
     script.write_text(script_of(page.read_text("utf-8")), "utf-8")

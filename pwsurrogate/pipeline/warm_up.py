@@ -52,7 +52,7 @@ def _proof() -> None:
 
 
 def _mip() -> None:
-    compile(_network("Tanh"), SQUARE, depth=1, samples=Grid(4), **QUIET)
+    compile(_network("Tanh"), SQUARE, depth=2, samples=Grid(5), **QUIET)
 
 
 def _the_rest() -> None:
