@@ -14,7 +14,8 @@ from pwsurrogate.core.box import Box
 from pwsurrogate.core.chart import Chart
 from pwsurrogate.core.tree import Tree
 from pwsurrogate.evaluation.blocks import Blocks
-from pwsurrogate.evaluation.derivatives import in_user_units, tree_derivatives
+from pwsurrogate.evaluation.chain_rule import in_user_units
+from pwsurrogate.evaluation.jets import Jets
 from pwsurrogate.evaluation.kernels import JIT_DISABLED, point_kernel
 from pwsurrogate.evaluation.outside import MODES, admit, check_outside, outside_error
 from pwsurrogate.evaluation.packing import pack
@@ -24,7 +25,7 @@ from pwsurrogate.parallel.job import available_cores
 SMALL_BATCH = 16  # below this the general kernel is the quicker one
 WARM_UP_POINTS = 20_000  # the specialised kernel is compiled once a surrogate has seen so many
 POINTS_PER_THREAD = 100_000
-JACOBIAN_VALUES = 2**21  # coefficients that are gathered at once
+DERIVATIVES_AT_ONCE = 2**17  # so that the chain rule's arrays stay small
 
 _FLOAT64 = np.dtype(np.float64)
 _FLOATS = (_FLOAT64, np.dtype(np.float32))
@@ -81,11 +82,11 @@ class Evaluator:
         points, single = as_points(x, self._domain)
         u, accepted = admit(self._chart, points, outside)
         found = np.empty((len(u), self._outputs) + (self._inputs,) * order)
-        size = max(JACOBIAN_VALUES // (self._tree.coefficients[0].size + found[:1].size), 1)
+        size = max(DERIVATIVES_AT_ONCE // (self._outputs * self._inputs**order), 1)
         with np.errstate(over="ignore", invalid="ignore"):
             for first in range(0, len(u), size):
                 part = slice(first, first + size)
-                jet = tree_derivatives(self._tree, u[part], order)
+                jet = self._jets.at(u[part], order)
                 found[part] = in_user_units(jet, self._chart, points[part], outside)
         found[~accepted] = np.nan
         return found[0] if single else found
@@ -113,6 +114,10 @@ class Evaluator:
         if rejected and outside == "raise":
             raise outside_error(self._chart, points)
         return y
+
+    @cached_property
+    def _jets(self) -> Jets:
+        return Jets(self._tree)
 
     @cached_property
     def _blocks(self) -> Blocks:
