@@ -59,6 +59,12 @@ def test_odd_shapes(domain, shape, compact, tmp_path):
     assert_same_function(library, s, points_in_and_around(s, 60), "nan")
 
 
+def test_an_optimiser_finds_nothing_to_warn_of_in_a_tree_of_one_cut(tmp_path):
+    s = surrogate_of_kind("smooth", leaves=2, outputs=1, degree=4)
+    library = build_c(s, tmp_path, ["-O2"], derivatives=2, outside="clip")
+    assert_same_function(library, s, points_in_and_around(s), "clip")
+
+
 def test_no_seam_in_an_optimised_build(tmp_path):
     s = surrogate_of_kind("smooth")
     library = build_c(s, tmp_path, ["-O2"], derivatives=2, outside="extrapolate")

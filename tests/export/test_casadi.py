@@ -13,7 +13,6 @@ from scipy import optimize
 
 import pwsurrogate as pws
 from pwsurrogate.core.tree import Tree
-from pwsurrogate.export.casadi.function import to_casadi
 from tests.evaluation.cases import (
     KINDS,
     assert_near,
@@ -52,7 +51,7 @@ def assert_same_function(f, s, x, outside="extrapolate", symbols=ca.MX):
 @cache
 def example(jit=False):
     s = surrogate_of_kind("smooth")
-    return s, to_casadi(s, jit=jit), points_in_and_around(s, 40)
+    return s, s.to_casadi(jit=jit), points_in_and_around(s, 40)
 
 
 @pytest.mark.parametrize("outside", ["nan", "clip", "extrapolate"])
@@ -61,7 +60,7 @@ def test_values_and_derivatives_are_the_surrogates(kind, outside):
     s = surrogate_of_kind(kind)
     x = points_in_and_around(s)
     x[-3:, 0] = np.nan, np.inf, -np.inf
-    assert_same_function(to_casadi(s, outside=outside, jit=False), s, x, outside)
+    assert_same_function(s.to_casadi(outside=outside, jit=False), s, x, outside)
 
 
 @pytest.mark.parametrize(
@@ -77,7 +76,7 @@ def test_values_and_derivatives_are_the_surrogates(kind, outside):
 def test_odd_shapes(domain, shape):
     s = random_surrogate(domain, **shape)
     s = surrogate_of(smoothed(s.tree), domain)
-    assert_same_function(to_casadi(s, jit=s.n_inputs == 1), s, points_in_and_around(s, 20))
+    assert_same_function(s.to_casadi(jit=s.n_inputs == 1), s, points_in_and_around(s, 20))
 
 
 @both_ways
@@ -108,7 +107,7 @@ def test_reverse_mode_and_a_third_derivative(jit):
 @both_ways
 def test_raise(jit):
     s, _, x = example()
-    f = to_casadi(s, outside="raise", jit=jit)
+    f = s.to_casadi(outside="raise", jit=jit)
     assert_same_function(f, s, x[:20])
     with pytest.raises(RuntimeError, match="outside the domain"):
         f([9, 5, 1, 11])
@@ -127,7 +126,7 @@ def bowl():
 def test_nlpsol_under_map(symbols):
     s, best = bowl()
     x = symbols.sym("x", 2, 3)
-    problem = {"x": ca.vec(x), "f": ca.sum2(to_casadi(s, jit=symbols is ca.SX).map(3)(x))}
+    problem = {"x": ca.vec(x), "f": ca.sum2(s.to_casadi(jit=symbols is ca.SX).map(3)(x))}
     solver = ca.nlpsol("solver", "ipopt", problem, QUIET)
     found = solver(x0=random_points(s.domain, 3).ravel(), lbx=0, ubx=[2, 4] * 3)["x"]
     assert solver.stats()["success"]
@@ -139,7 +138,7 @@ def test_opti(expand):
     s, best = bowl()
     opti = ca.Opti()
     x, height = opti.variable(2), opti.variable()
-    opti.subject_to([height >= to_casadi(s, jit=not expand)(x), opti.bounded(0, x, [2, 4])])
+    opti.subject_to([height >= s.to_casadi(jit=not expand)(x), opti.bounded(0, x, [2, 4])])
     opti.minimize(height)
     opti.solver("ipopt", {**QUIET, "expand": expand})
     np.testing.assert_allclose(opti.solve().value(x), best, atol=1e-6)
@@ -151,7 +150,7 @@ def test_generated_code_stands_alone(jit, tmp_path):
     other = surrogate_of_kind("plain", seed=1, leaves=3)
     point = ca.MX.sym("x", 4)
     generator = ca.CodeGenerator("both.c")  # two surrogates of the same name
-    generator.add(ca.Function("gap", [point], [f(point) - to_casadi(other, jit=False)(point)]))
+    generator.add(ca.Function("gap", [point], [f(point) - other.to_casadi(jit=False)(point)]))
     generator.add(derivative(f, 2))
     generator.generate(f"{tmp_path}/")
     command = ["cc", "-shared", "-fPIC", "-Wl,--no-undefined", "both.c", "-lm", "-o", "both.so"]
@@ -194,7 +193,7 @@ def test_it_needs_no_compiler_no_torch_and_no_file(tmp_path):
 def test_the_graph_grows_with_the_depth_alone():
     def instructions(leaves):
         s = surrogate_of(smoothed(random_tree(2, leaves, 2), 0.005), [(0, 1)] * 2)
-        parts = to_casadi(s, jit=False).find_functions(-1)
+        parts = s.to_casadi(jit=False).find_functions(-1)
         return sum(
             f.n_instructions() for f in parts if f.is_a("MXFunction") or f.is_a("SXFunction")
         )
@@ -222,11 +221,11 @@ def test_a_compiler_that_fails_or_is_missing(tmp_path, monkeypatch):
     with pytest.warns(pws.SurrogateWarning, match="could not compile"):
         assert_same_function(s.to_casadi(), s, x)
     with pytest.raises(pws.InputError, match="could not compile"):
-        to_casadi(s, jit=True)
+        s.to_casadi(jit=True)
     assert not list(tmp_path.iterdir())
     monkeypatch.setenv("CC", "no-such-compiler")
     with pytest.raises(pws.InputError, match="needs a C compiler"):
-        to_casadi(s, jit=True)
+        s.to_casadi(jit=True)
 
 
 def test_a_surrogate_that_jumps_says_so():

@@ -49,7 +49,7 @@ static inline void ${name}_add_product$order($real *sum, const $real *a, const $
 static void ${name}_jet$order(const $real *u, $real *jet)
 {
     $real shares[$levels + 1][$parts], part[$parts * $lanes];
-    int32_t waiting[$levels], node = ${name}_start(u, 1);
+    int32_t waiting[$levels] = {0}, node = ${name}_start(u, 1);
     int top = 0;
     for (int k = 0; k < $parts; k++) shares[0][k] = ($real)(k == 0);
     for (int k = 0; k < $parts * $lanes; k++) jet[k] = 0;

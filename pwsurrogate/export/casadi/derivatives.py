@@ -59,7 +59,8 @@ def _compiled(x: ca.MX, orders: list[Found], jit: dict[str, Any]) -> list[Found]
         for found, ok in orders
     ]
     by_order = ca.Function.conditional("by_order", cases[:-1], cases[-1])
-    compiled = ca.Function("compiled", [order, x], by_order(order, x), jit | {"never_inline": True})
+    chosen, options = by_order.call([order, x]), jit | {"never_inline": True}
+    compiled = ca.Function("compiled", [order, x], chosen, options)
     calls = [(compiled(k, x), found) for k, (found, _) in enumerate(orders)]
     return [(ca.reshape(flat[: like.numel()], like.shape), ok) for (flat, ok), like in calls]
 
@@ -128,7 +129,7 @@ def _onto_box(chart: Chart, x: ca.SX, outside: str) -> tuple[ca.SX, ca.SX]:
 def _to_unit(chart: Chart, x: ca.SX, outside: str) -> ca.SX:
     box, free = chart.box, chart.box.free
     u = ca.vertcat(ca.SX(0, 1), *((x[i] - box.centre[i]) / box.radius[i] for i in free.tolist()))
-    if chart.inverse is not None:
+    if chart.inverse is not None and chart.origin is not None:
         u = ca.DM(chart.inverse) @ (u - chart.origin)
     if outside != "clip" or chart.is_box or not chart.dimension:
         return u
