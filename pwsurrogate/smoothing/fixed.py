@@ -8,10 +8,8 @@ from pwsurrogate.base.arrays import Floats, Ints
 from pwsurrogate.core.tree import Tree
 from pwsurrogate.parallel.job import Job
 from pwsurrogate.sampling.oracle import OutOfTime
-from pwsurrogate.search.samples.pool import first_of_each
-from pwsurrogate.search.state.batch import Groups
 from pwsurrogate.smoothing.aims import Aims
-from pwsurrogate.smoothing.samples import Samples, leaf_sizes
+from pwsurrogate.smoothing.samples import Samples, leaf_sizes, thinned
 from pwsurrogate.smoothing.smoother import Smoother, hastily_smoothed
 from pwsurrogate.smoothing.strips import first_widths
 
@@ -25,7 +23,7 @@ def smooth_on_samples(plain: Tree, u: Floats, y: Floats, aims: Aims, job: Job) -
     tree = hastily_smoothed(plain)
     if not plain.dimension or job.expired:
         return tree
-    rows, weights = _thinned(plain, u, aims.options.seed)
+    rows, weights = _rows_to_fit(plain, u, aims.options.seed)
     samples = Samples(u[rows], y[rows], weights, weights > 0)
     smoother = Smoother(plain, first_widths(plain, samples.u), samples, aims)
     with suppress(OutOfTime):
@@ -39,15 +37,14 @@ def smooth_on_samples(plain: Tree, u: Floats, y: Floats, aims: Aims, job: Job) -
     return tree
 
 
-def _thinned(plain: Tree, u: Floats, seed: int) -> tuple[Ints, Floats]:
-    """The rows to fit, and how many rows each stands for."""
+def _rows_to_fit(plain: Tree, u: Floats, seed: int) -> tuple[Ints, Floats]:
+    """With how many rows each stands for."""
     if len(u) <= MOST_ROWS:
         return np.arange(len(u)), np.ones(len(u))
     order = np.random.default_rng(seed).permutation(len(u))
-    groups = Groups.of(plain.apply(u)[order], plain.n_leaves)
     quota = np.maximum(MOST_ROWS // plain.n_leaves, ROWS_A_COEFFICIENT * leaf_sizes(plain))
-    rows, leaf = first_of_each(groups, quota)
-    return order[rows], groups.counts[leaf] / np.bincount(leaf)[leaf]
+    rows, weights = thinned(plain, u[order], quota)
+    return order[rows], weights
 
 
 def _missed(tree: Tree, u: Floats, y: Floats, smoother: Smoother, job: Job) -> Ints:

@@ -12,6 +12,8 @@ from pwsurrogate.sampling.designs import in_memory
 from pwsurrogate.sampling.oracle import Oracle, OutOfTime
 from pwsurrogate.sampling.uniform import uniform_points
 from pwsurrogate.sampling.valleys import valley_points
+from pwsurrogate.search.samples.pool import first_of_each
+from pwsurrogate.search.state.batch import Groups
 from pwsurrogate.search.state.sketch import terms_by_degree
 from pwsurrogate.smoothing.aims import Aims
 from pwsurrogate.smoothing.strips import first_widths, rim_points
@@ -48,6 +50,13 @@ class Samples:
 def leaf_sizes(tree: Tree) -> Ints:
     """(leaves,) the coefficients of one output, and some more for the corners of a cell."""
     return terms_by_degree(tree.dimension)[tree.degrees] + 5 * tree.dimension
+
+
+def thinned(tree: Tree, u: Floats, quota: int | Ints) -> tuple[Ints, Floats]:
+    """The first `quota` rows of each cell, and how many of its rows each stands for."""
+    groups = Groups.of(tree.apply(u), tree.n_leaves)
+    rows, leaf = first_of_each(groups, quota)
+    return rows, groups.counts[leaf] / np.bincount(leaf)[leaf]
 
 
 def draw_samples(

@@ -3,18 +3,21 @@
 import numpy as np
 
 from pwsurrogate.base.arrays import Floats
+from pwsurrogate.core.chart import Chart
 from pwsurrogate.core.tree import Tree
 from pwsurrogate.parallel.job import Job
 from pwsurrogate.sampling.designs import in_memory
 from pwsurrogate.sampling.measure import root_mean_square
 from pwsurrogate.sampling.oracle import Oracle
 from pwsurrogate.sampling.uniform import uniform_points
+from pwsurrogate.smoothing.samples import thinned
 
 EVALUATIONS = 2**16
+CANDIDATES = 32  # even points for each one that is kept
 FEWEST_POINTS = 64  # with time for fewer, nothing is reported
 NOISE_SHARE = 1e-3  # of a typical slope: what the model's rounding may add to a difference quotient
-TREE_STEP = 1e-6  # the tree is evaluated in float64
-LONGEST_STEP = 0.02  # in unit coordinates; beyond it, a difference is no longer a slope
+# In unit coordinates. The first suits float64; beyond the second a difference is no longer a slope.
+SHORTEST_STEP, LONGEST_STEP = 1e-6, 0.02
 
 
 def slope_error(tree: Tree, oracle: Oracle, rng: np.random.Generator, job: Job) -> Floats | None:
@@ -25,36 +28,65 @@ def slope_error(tree: Tree, oracle: Oracle, rng: np.random.Generator, job: Job) 
     chart, dimension = oracle.chart, tree.dimension
     if not dimension:
         return np.zeros(tree.n_outputs)
-    span = oracle.high - oracle.low
-    noise = (oracle.noise[span > 0] / span[span > 0]).max(initial=0)
+    u, weights = _points(tree, chart, rng)
     steepest = np.abs(chart.gauge).max()
-    step = min(max(noise / NOISE_SHARE, TREE_STEP), LONGEST_STEP, 0.1 / steepest)
-    count = in_memory(EVALUATIONS, dimension, tree.n_outputs) // (2 * dimension)
-    u = uniform_points(chart, max(count, FEWEST_POINTS), rng)
-    # Points that are nearer to a face than the step are pulled in.
-    room = 1 - step * steepest
+    steps = np.minimum(_steps(tree, oracle, u), min(LONGEST_STEP, 0.1 / steepest))
+    # Points that are nearer to a face than their step are pulled in.
+    room = 1 - steepest * steps.max(axis=1, keepdims=True)
     u = chart.inner + room * (chart.confine(chart.inner + (u - chart.inner) / room) - chart.inner)
-    y = oracle.leading(_around(u, step), job)
+    y = oracle.leading(_around(u, steps), job)
     if (count := len(y) // (2 * dimension)) < FEWEST_POINTS:
         return None
-    true = _quotients(y[: count * 2 * dimension], step, dimension)
-    small = min(step, TREE_STEP)
-    ours = _quotients(tree.evaluate(_around(u[:count], small)), small, dimension)
+    true = _quotients(y[: count * 2 * dimension], steps[:count])
+    ours = _slopes(tree, u[:count])
     to_box = np.eye(dimension) if chart.basis is None else np.linalg.pinv(chart.basis).T
+    factors = np.sqrt(weights[:count, None, None])
     error, size = (
-        root_mean_square((to_box @ slopes).reshape(-1, tree.n_outputs))
+        root_mean_square((factors * (to_box @ slopes)).reshape(-1, tree.n_outputs))
         for slopes in (ours - true, true)
     )
     return np.divide(error, size, out=np.zeros(len(size)), where=size > 0)
 
 
-def _around(u: Floats, step: float) -> Floats:
+def _points(tree: Tree, chart: Chart, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Weighted points in a random order. Thin cells get more than their share.
+
+    A steep layer can hold most of the gradient's RMS, and few of the even points.
+    """
+    shape = tree.dimension, tree.n_outputs
+    count = max(in_memory(EVALUATIONS, *shape) // (2 * tree.dimension), FEWEST_POINTS)
+    u = uniform_points(chart, count * (CANDIDATES if tree.n_cuts else 1), rng)
+    rows, weights = thinned(tree, u, count // tree.n_leaves + 1)
+    order = rng.permutation(len(rows))
+    return u[rows[order]], weights[order]
+
+
+def _steps(tree: Tree, oracle: Oracle, u: Floats) -> Floats:
+    """(points, dimension) the shortest steps that the rounding of inputs and outputs allows.
+
+    They are shorter where the function is steep, which is where a long step would be far off.
+    """
+    sizes = np.maximum(np.abs(_slopes(tree, u)).max(axis=1), oracle.high - oracle.low)
+    varying = oracle.high > oracle.low
+    of_outputs = (oracle.noise[varying] / sizes[:, varying]).max(axis=1, initial=0)
+    x, chart = oracle.chart.from_unit(u), oracle.chart
+    of_inputs = oracle.source.epsilon * np.abs(x) @ np.abs(chart.slopes.T)
+    return np.maximum(np.maximum(of_outputs[:, None], of_inputs) / NOISE_SHARE, SHORTEST_STEP)
+
+
+def _slopes(tree: Tree, u: Floats) -> Floats:
+    steps = np.full(u.shape, SHORTEST_STEP)
+    return _quotients(tree.evaluate(_around(u, steps)), steps)
+
+
+def _around(u: Floats, steps: Floats) -> Floats:
     """For each point and then each axis, a step forwards and a step back."""
     axes = np.eye(u.shape[1])
-    return (u[:, None, None] + step * np.stack([axes, -axes], axis=1)).reshape(-1, u.shape[1])
+    moves = steps[:, :, None, None] * np.stack([axes, -axes], axis=1)
+    return (u[:, None, None] + moves).reshape(-1, u.shape[1])
 
 
-def _quotients(y: Floats, step: float, dimension: int) -> Floats:
+def _quotients(y: Floats, steps: Floats) -> Floats:
     """(points, dimension, outputs) from the values `_around` the points."""
-    pairs = y.reshape(-1, dimension, 2, y.shape[1])
-    return (pairs[:, :, 0] - pairs[:, :, 1]) / (2 * step)
+    pairs = y.reshape(len(steps), -1, 2, y.shape[1])
+    return (pairs[:, :, 0] - pairs[:, :, 1]) / (2 * steps[:, :, None])
