@@ -1,6 +1,7 @@
 """What the Python and C files share: their opening words, and their line length."""
 
 import textwrap
+from decimal import ROUND_CEILING, Context
 
 from pwsurrogate.core.piecewise import Piecewise
 
@@ -11,6 +12,7 @@ def describe(s: Piecewise, outside: str, raising: str) -> list[str]:
     """Lines for a comment. They hold numbers and our own words, and none of the user's text."""
     report, region = s.report, not s.chart.is_box
     errors = ", ".join(f"{error:.3g}" for error in report.max_error)
+    evidence = "measured and not proven" if s.certificate is None else "as measured"
     border = "a point on the border" if region else "the nearest point"
     fate = {
         "raise": raising,
@@ -22,8 +24,12 @@ def describe(s: Piecewise, outside: str, raising: str) -> list[str]:
         "A piecewise polynomial surrogate, written by pwsurrogate.",
         "",
         f"Leaves: {s.n_leaves:,}. Depth: {s.depth}. Degree: {s.degree}.",
-        f"Largest error of each output, measured and not proven: {errors}.",
+        f"Largest error of each output, {evidence}: {errors}.",
     ]
+    if s.certificate is not None:
+        upward = Context(prec=3, rounding=ROUND_CEILING)  # a bound must not round down
+        bounds = ", ".join(f"{upward.create_decimal(b):g}" for b in s.certificate.upper.tolist())
+        sentences.append(f"Proven bound of that error, apart from this file's rounding: {bounds}.")
     if report.rtol is not None and report.rtol_floor is not None:
         floors = ", ".join(f"{floor:.3g}" for floor in report.rtol_floor)
         sentences.append(f"Tolerance: {report.rtol:.3g} of each output's size, plus {floors}.")

@@ -52,6 +52,13 @@ def test_a_tree_200_levels_deep(target, tmp_path):
     assert_close(exported(s, target, tmp_path)(x), s(x))
 
 
+def test_a_point_on_a_cut_goes_below_it(target, tmp_path):
+    tree = random_tree(leaves=150, degree=0, axis=True)
+    s = surrogate_of(replace(tree, offsets=np.round(16 * tree.offsets) / 16), [(-16, 16)] * 2)
+    x = np.indices((33, 33)).reshape(2, -1).T - 16.0
+    assert_close(exported(s, target, tmp_path)(x), s(x))
+
+
 def test_cuts_with_no_free_input(target, tmp_path):
     nothing = np.empty((2, 0))
     tree = Tree(nothing[:1], [-1], [[~0, ~1]], nothing, nothing, [[[3]], [[4]]], [0, 0])

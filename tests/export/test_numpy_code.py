@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import pwsurrogate as pws
 from tests.export.runners import numpy_file
 from tests.factories import random_points, random_surrogate, random_tree, surrogate_of
 
@@ -62,3 +63,13 @@ def test_rows_dicts_and_masks_are_read_as_the_surrogate_reads_them(tmp_path):
     )
     for x in (row, pd.Series([0.1, 0.8]), {"mass": [0.1, 0.2], "speed": 0.8}, masked):
         np.testing.assert_allclose(predict(x), s(x, outside="nan"), strict=True)
+
+
+def test_the_opening_words_tell_a_proof_from_a_measurement(tmp_path):
+    s = surrogate_of(random_tree(outputs=2), [(0, 1), (0, 1)], max_error=0.1)
+    assert "measured and not proven: 0.1, 0.1" in numpy_file(s, tmp_path)["__doc__"]
+    bounds = [0.12301, np.inf], [0, 0], np.zeros((2, 2)), [0, 0]
+    proven = s.with_certificate(pws.Certificate(*bounds, "", s.digest(), True, 1))
+    words = numpy_file(proven, tmp_path)["__doc__"]
+    assert "not proven" not in words
+    assert "rounding: 0.124, Infinity." in words
