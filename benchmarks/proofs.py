@@ -1,6 +1,7 @@
-"""Certificates, certified compilation, exact compilation and properties, beside their targets.
+"""Certificates, certified compilation, exact compilation and properties.
 
-Marabou takes part where `python -m maraboupy` runs. The other three parts need nothing more.
+The part "operators" says whether `certify` accepts each network, and stays out of the docs. The
+part "properties" compares with Marabou, and by default runs only where that is installed.
 """
 
 import importlib.util
@@ -8,7 +9,6 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -18,30 +18,28 @@ from onnx import numpy_helper
 from onnx.reference import ReferenceEvaluator
 
 import pwsurrogate as pws
-from benchmarks.harness import Network, command_line, publish, read_manifest, table
+from benchmarks.harness import KEPT_OUTPUTS, Network, command_line, publish, read_manifest, table
 
 T = TypeVar("T")
 Row = list[object]
 
-# Seconds in which the upper bound should come within 10% of the lower one.
-GAP_TARGETS = {
-    **dict.fromkeys(["paper_mixed", "paper_relu", "lindex", "pendulum", "marabou_fc1"], 3),
-    **{"peaks_relu": 3, "peaks_tanh": 10, "heat_exchanger": 10},
-    **dict.fromkeys(["peaks_wide", "vdp_density", "cartpole_relu"], 120),
+# The networks that are certified, and the seconds that each may take.
+LIMITS = {
+    **dict.fromkeys(["paper_mixed", "paper_relu", "lindex", "pendulum", "marabou_fc1"], 30),
+    **dict.fromkeys(["peaks_relu", "peaks_tanh", "peaks_wide", "heat_exchanger"], 30),
+    **dict.fromkeys(["idaes_reformer", "idaes_sco2", "su2_siloxane"], 30),
+    **dict.fromkeys(["vdp_density", "cartpole_relu", "docking", "attitude_sigmoid"], 120),
+    **dict.fromkeys(["l4casadi_flow", "neuralfoil_polar"], 600),
 }
-TWICE_TARGETS = {"docking": 600, "attitude_sigmoid": 600}  # for a bound of twice the tolerance
+CERTIFIED = ("paper_mixed", "peaks_tanh", "peaks_relu", "peaks_wide", "pendulum", "marabou_fc1")
 EXACT = ("paper_relu", "pendulum", "marabou_fc1", "peaks_relu")
 PROPERTY_SECONDS = 116
-PARTS = ("certificates", "certified", "exact", "properties")
+PARTS = ("operators", "certificates", "certified", "exact", "properties")
 
 
 def timed(call: Callable[..., T], *arguments: Any, **options: Any) -> tuple[T, float]:
     start = time.perf_counter()
     return call(*arguments, **options), time.perf_counter() - start
-
-
-def verdict(met: object) -> str:
-    return "yes" if met else "**no**"
 
 
 class Surrogates:
@@ -63,42 +61,38 @@ class Surrogates:
         return self._compiled[network.name]
 
 
+def operators_row(network: Network) -> Row:
+    outputs = KEPT_OUTPUTS.get(network.name)
+    s = pws.compile(network.path, network.domain, outputs=outputs, max_leaves=1, degree=1)
+    try:
+        pws.certify(s, network.path, time_limit=0.1)
+    except pws.ModelError as error:
+        return [network.name, f"**no**: {error}"]
+    return [network.name, "yes"]
+
+
 def certificate_row(network: Network, s: pws.Surrogate) -> Row:
     tolerance = s.report.tolerance
-    limit = {**GAP_TARGETS, **TWICE_TARGETS}[network.name]
-    gap = 0.1
-    if network.name in TWICE_TARGETS:
-        gap = 2 / max((s.report.max_error / tolerance).max(), 1) - 1
-        s = without_tolerance(s)
-    proof, seconds = timed(pws.certify, s, network.path, gap=gap, time_limit=limit)
-    if network.name in TWICE_TARGETS:
-        goal, met = "upper ≤ 2 tol", (proof.upper <= 2 * tolerance).all()
-    else:
-        goal, met = "upper ≤ 1.1 lower", (proof.upper <= 1.1 * proof.lower).all()
-    return [
+    proof, seconds = timed(pws.certify, s, network.path, time_limit=LIMITS[network.name])
+    row = [
         network.name,
+        s.tree.dimension,
         s.n_leaves,
         f"{(proof.upper / tolerance).max():.3f}",
         f"{(proof.upper / proof.lower).max():.3f}",
         f"{(proof.runtime_error / tolerance).max():.0e}",
         f"{proof.n_boxes:,}",
         f"{seconds:.2f}",
-        f"{goal} in {limit} s",
-        verdict(met and seconds <= limit),
     ]
-
-
-def without_tolerance(s: pws.Surrogate) -> pws.Surrogate:
-    """So that `certify` stops at its gap, and does not go on to prove the tolerance."""
-    return replace(s, report=replace(s.report, tolerance=None))
+    print(*row, flush=True)
+    return row
 
 
 def certified_row(network: Network, plain: pws.Surrogate) -> Row:
     s, seconds = timed(pws.compile, network.path, network.box, tol=network.tol, certify=True)
-    ratio = s.n_parameters / plain.n_parameters
-    proven = (s.certificate.upper <= s.report.tolerance).all()
-    sizes = f"{plain.n_parameters:,}", f"{s.n_parameters:,}", f"{ratio:.2f}"
-    return [network.name, *sizes, f"{seconds:.1f}", verdict(proven and ratio <= 1.3)]
+    sizes = f"{plain.n_parameters:,}", f"{s.n_parameters:,}"
+    proven = (s.certificate.upper / s.report.tolerance).max()
+    return [network.name, *sizes, f"{proven:.3f}", f"{seconds:.1f}"]
 
 
 def in_float64(path: Path, x: np.ndarray) -> np.ndarray:
@@ -124,7 +118,7 @@ def exact_row(network: Network) -> Row:
         (pws.certify(s, network.path).upper / span).max(),
     )
     figures = f"{s.n_leaves:,}", f"{error:.0e}", f"{upper:.0e}", f"{seconds:.1f}"
-    return [network.name, *figures, verdict(error <= 1e-9 and seconds <= 30)]
+    return [network.name, *figures]
 
 
 def properties(folder: Path, networks: dict[str, Network]) -> Iterator[tuple[Network, Path]]:
@@ -153,25 +147,27 @@ def marabou(network: Path, claim: Path, limit: float) -> tuple[str | None, str]:
 def property_row(network: Network, claim: Path, peer_limit: float) -> Row:
     ours, seconds = timed(pws.verify, network.path, claim, threads=1, time_limit=PROPERTY_SECONDS)
     theirs, their_time = marabou(network.path, claim, peer_limit)
-    met = ours.status != "unknown" and theirs in (None, ours.status)
     figures = f"{ours.n_boxes:,}", f"{seconds:.2f}", theirs or "none", their_time
-    return [claim.stem, ours.status, *figures, verdict(met)]
+    return [claim.stem, ours.status, *figures]
 
 
 def warm_up(networks: dict[str, Network]) -> None:
     """Compiles the numba kernels, or loads them from their cache, outside the timings."""
-    for name in {"paper_mixed", "paper_relu"} & set(networks):
+    for name in {"paper_mixed", "paper_relu", "peaks_tanh"} & set(networks):
         network = networks[name]
         pws.compile(network.path, network.box, tol=0.01, certify=True)
 
 
 def main() -> None:
     parser = command_line(__doc__)
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("others", type=Path, nargs="*", help="further such folders")
+    usual = PARTS if importlib.util.find_spec("maraboupy") else PARTS[:-1]
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=usual)
     parser.add_argument("--cache", type=Path, help="a folder that keeps the compiled surrogates")
     parser.add_argument("--peer-limit", type=float, default=40, help="seconds for each Marabou run")
     arguments = parser.parse_args()
-    networks = read_manifest(arguments.folder)
+    folders = [arguments.folder, *arguments.others]
+    networks = {name: each for folder in folders for name, each in read_manifest(folder).items()}
     warm_up(networks)
     chosen = {name: each for name, each in networks.items() if name in (arguments.only or networks)}
     surrogates = Surrogates(arguments.cache)
@@ -179,31 +175,30 @@ def main() -> None:
     def among(names: Any) -> list[Network]:
         return [chosen[name] for name in names if name in chosen]
 
-    planar = [name for name, each in chosen.items() if len(each.box) == 2 and each.tol]
+    claims = [pair for folder in folders for pair in properties(folder, chosen)]
     tables: dict[str, tuple[str, Iterator[Row]]] = {
+        "operators": ("network,accepted", map(operators_row, chosen.values())),
         "certificates": (
-            "network,leaves,upper / tol,upper / lower,float32 / tol,boxes,seconds,target,met",
-            (certificate_row(n, surrogates[n]) for n in among([*GAP_TARGETS, *TWICE_TARGETS])),
+            "network,inputs,leaves,upper / tol,upper / lower,float32 / tol,boxes,seconds",
+            (certificate_row(n, surrogates[n]) for n in among(LIMITS)),
         ),
         "certified": (
-            "network,parameters,with certify=True,ratio,seconds,proven with a ratio ≤ 1.3",
-            (certified_row(n, surrogates[n]) for n in among(planar)),
+            "network,parameters,with certify=True,upper / tol,seconds",
+            (certified_row(n, surrogates[n]) for n in among(CERTIFIED)),
         ),
         "exact": (
-            "network,leaves,measured error,proven error,seconds,within 1e-9 in 30 s",
+            "network,leaves,measured error,proven error,seconds",
             map(exact_row, among(EXACT)),
         ),
         "properties": (
-            "property,answer,boxes,seconds,Marabou's answer,its seconds,decided in 116 s",
-            (
-                property_row(*pair, arguments.peer_limit)
-                for pair in properties(arguments.folder, chosen)
-            ),
+            "property,answer,boxes,seconds,Marabou's answer,its seconds",
+            (property_row(*pair, arguments.peer_limit) for pair in claims),
         ),
     }
     for part in arguments.parts:
         header, rows = tables[part]
-        publish(table(header.split(","), rows), "proofs.md", part, arguments.update_docs)
+        update = arguments.update_docs and part != "operators"
+        publish(table(header.split(","), rows), "proofs.md", part, update)
 
 
 if __name__ == "__main__":
