@@ -33,6 +33,7 @@ from pwsurrogate.verification.enclosures.taylor import Models
 MAX_CURVED_DIMENSION = 12  # beyond it, quadratic terms cost more than they save
 HIGH_DEGREES = {1: 6, 2: 5, 3: 4, 4: 4, 5: 4, 6: 4}  # by dimension; see `best_degree`
 LEAST_CURVES, LEAST_CURVED_SHARE = 96, 0.9  # of the neurons, for a high degree to pay
+LEAST_CURVES_BESIDE_KINKS = 512  # along a kink, boxes are small at any degree
 LEAST_RADIUS = 1e-9  # of an interpolation, so that its slope is more than rounding
 PLAIN_LAYERS = 3  # kinks in later layers get a backward pass of their own
 FEW_ROWS_SHARE, MANY_ROWS_SHARE = 0.01, 0.5  # of a smooth sum's width; see `_tighten_wide`
@@ -53,7 +54,8 @@ def best_degree(network: LayerGraph, dimension: int) -> int:
     hidden = [layer for layer in network.layers if layer.activation not in ("product", "output")]
     counts = np.array([len(layer.slopes) for layer in hidden], int)
     curves = counts[[layer.activation in interpolation.INTERPOLATED for layer in hidden]].sum()
-    if dimension in HIGH_DEGREES and curves >= max(LEAST_CURVES, LEAST_CURVED_SHARE * counts.sum()):
+    least = LEAST_CURVES if curves == counts.sum() else LEAST_CURVES_BESIDE_KINKS
+    if dimension in HIGH_DEGREES and curves >= max(least, LEAST_CURVED_SHARE * counts.sum()):
         return HIGH_DEGREES[dimension]
     return _low_degree(network, dimension)
 
