@@ -33,7 +33,7 @@ class Trial:
         x = s.chart.from_unit(self._points())
         self._x = rounded(x, inputs)
         self._unrounded, self._u = self._unit(x, "float64"), self._unit(self._x, "float64")
-        self._own, self._clear, _ = self._locate(self._unrounded)
+        self._own, self._clear, _ = self._locate(self._unrounded.astype(np.float64))
         self._leaf = _descend(self._tree, self._u)[0]
         self._exact = self._values(self._u, self._leaf)
         stated, self.room = _error_and_room(s, self._exact)
@@ -78,7 +78,7 @@ class Trial:
         u[3::4] = self._locate(u[3::4])[2]
         return u if self._s.report.rtol is None else np.vstack([u, self._zeros(u)])
 
-    def _locate(self, u: Reals) -> tuple[Ints, Bools, Reals]:
+    def _locate(self, u: Floats) -> tuple[Ints, Bools, Floats]:
         """Each point's leaf, whether it is clear of its nearest cut, and a point that just is."""
         tree, chart, report = self._tree, self._s.chart, self._s.report
         leaf, cut, distance = _descend(tree, u)
