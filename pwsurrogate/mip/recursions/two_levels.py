@@ -148,7 +148,7 @@ class _Side:
         self._problem, self._rows, self._fine = problem, rows, int(FINENESS * n_open)
         # A subset may have no tree with large enough leaves, so bounds go without that rule.
         self._min_leaf = 0 if n_open else problem.min_leaf
-        self._bundles, self._bounds = (array.copy() for array in inherited)
+        self._bundles, self._bounds = inherited[0].copy(), inherited[1].copy()
         self._states = np.full(len(self._bundles), kernels.STALE)
         self._size = len(self._bundles)
         self._leaf = problem.fit(rows)[0] + problem.price

@@ -73,7 +73,8 @@ class Memory:
 
     @property
     def was_bypassed(self) -> bool:
-        return not all(torch._C._is_cow_tensor(each.whole) for each in self._shadows.values())
+        is_marked = torch._C._is_cow_tensor  # type: ignore[attr-defined]
+        return not all(is_marked(each.whole) for each in self._shadows.values())
 
     def release(self) -> None:
         """Put the real values back: a hook may have handed a tensor to the user."""
@@ -102,6 +103,11 @@ class Memory:
         with torch.inference_mode(whole.is_inference()):
             whole.fill_(self._decoy if whole.is_floating_point() else self._decoy > 0)
             torch._lazy_clone(whole)
+
+
+def share_memory(first: torch.Tensor, second: torch.Tensor) -> bool:
+    plain = first.layout == second.layout == torch.strided
+    return plain and _storage(first)._cdata == _storage(second)._cdata
 
 
 def _storage(tensor: torch.Tensor) -> torch.UntypedStorage:

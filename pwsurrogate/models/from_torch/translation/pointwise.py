@@ -223,7 +223,8 @@ LOGIC: dict[str, Rule] = {
     **COMPARISONS,
     **dict.fromkeys(("add", "bitwise_or", "logical_or", "maximum"), _either),
     **dict.fromkeys(("mul", "bitwise_and", "logical_and", "minimum"), lambda x, other: x & other),
-    **dict.fromkeys(("bitwise_not", "logical_not"), lambda x: ~x),
     **dict.fromkeys(("bitwise_xor", "logical_xor", "ne"), _differ),
+    "bitwise_not": lambda x: ~x,
+    "logical_not": lambda x: ~x,
     "eq": lambda x, other: ~_differ(x, other),
 }

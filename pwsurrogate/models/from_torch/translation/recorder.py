@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from pwsurrogate.models.from_torch.translation.call import Call, tensors_in, with_tensors
 from pwsurrogate.models.from_torch.translation.entries import Entries, Ledger, UntranslatableError
 from pwsurrogate.models.from_torch.translation.index_maps import index_map, only_moves
-from pwsurrogate.models.from_torch.translation.memory import Memory, positions
+from pwsurrogate.models.from_torch.translation.memory import Memory, positions, share_memory
 from pwsurrogate.models.from_torch.translation.pointwise import COMPARISONS, LOGIC, POINTWISE, Rule
 from pwsurrogate.models.from_torch.translation.sums import FOLDS, SUMS
 
@@ -190,11 +190,7 @@ def _check_overlap(call: Call) -> None:
         others = list(tensors_in([v for k, v in call.arguments.items() if k != name]))
         for target in tensors_in(call.arguments[name]):
             places = positions(target)
-            shared = [
-                positions(other)
-                for other in others
-                if other.layout == torch.strided and torch._C._is_alias_of(other, target)
-            ]
+            shared = [positions(other) for other in others if share_memory(other, target)]
             if len(np.unique(places)) < places.size or any(
                 np.isin(each, places).any() and not (entrywise and np.array_equal(each, places))
                 for each in shared
