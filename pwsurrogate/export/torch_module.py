@@ -183,7 +183,8 @@ def write_program(
     module = SurrogateModule(s, outside, batch).eval().to(kind)
     module.warn_once(kind)
     example = torch.tensor(s.chart.from_unit(np.array([s.chart.inner] * 2)), dtype=kind)
-    program = torch.export.export(module, (example,), dynamic_shapes=({0: torch.export.Dim("n")},))
+    rows = torch.export.Dim("n", max=2**48)  # older releases of torch need some bound
+    program = torch.export.export(module, (example,), dynamic_shapes=({0: rows},))
     names = {"pwsurrogate.inputs": json.dumps(s.domain.labels)}
     with replacing(path) as scratch, scratch.open("wb") as file:
         torch.export.save(program, file, extra_files=names)

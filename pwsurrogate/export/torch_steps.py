@@ -112,8 +112,9 @@ class Walk:
     def of(cls, s: Piecewise, outside: str) -> "Walk":
         routing, tree = routing_for(s, outside, MAX_TILES), s.tree
         arrays = {
-            "node_starts": routing.starts,
-            "node_children": routing.children.ravel(),
+            # Under `vmap`, older releases of torch take no narrower index.
+            "node_starts": routing.starts.astype(np.int64),
+            "node_children": routing.children.ravel().astype(np.int64),
             "planes": scaled_planes(routing).T,
             "centres": tree.centres.T,
             "coefficients": np.moveaxis(centred_coefficients(tree), 0, -1),
@@ -126,7 +127,7 @@ class Walk:
         node = self._starts(u.detach(), t)
         for _ in range(self.levels):
             above = self._heights(rows, node, t) > 0
-            node = t["node_children"].index_select(0, torch.add(above.int(), node, alpha=2))
+            node = t["node_children"].index_select(0, torch.add(above.long(), node, alpha=2))
         return self.polynomials(u, node, t)
 
     def pairs(self, u: Tensor, t: Tensors) -> tuple[Tensor, Tensor]:
@@ -158,7 +159,7 @@ class Walk:
     def _starts(self, u: Tensor, t: Tensors) -> Tensor:
         if self.side == 1:
             return t["node_starts"].expand(u.shape[1])
-        along = ((u + 1) * self.tile_scale).int().clamp(0, self.side - 1)  # NaN too
+        along = ((u + 1) * self.tile_scale).long().clamp(0, self.side - 1)  # NaN too
         tile, *rest = along.unbind()
         for row in rest:
             tile = torch.add(row, tile, alpha=self.side)
