@@ -7,6 +7,7 @@ are variables. Our time includes reading the network; neither includes compiling
 
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import maingopy
@@ -19,8 +20,11 @@ from pwsurrogate.graph.layers import LayerGraph
 from pwsurrogate.graph.tracing import trace
 
 CASES = {"peaks_tanh": "minimum", "dispatches_revenue": "maximum"}
+TOOLS = ("pwsurrogate", "MAiNGO")
 RELATIVE_GAP = 1e-4
 POINTS = 2**16
+WARM_UP = 1.0  # seconds of a first run, which loads the kernels
+NO_BOUND = 1e300
 NO_GAP = 1e-9  # the least that MAiNGO takes
 
 
@@ -64,38 +68,36 @@ def by_us(network: Network, sign: float, share: float, limit: float):
     return best.value, best.bound, best.converged
 
 
-def rows(network: Network, limit: float) -> list[list[str]]:
+def row(network: Network, tool: str, limit: float) -> list[str]:
     sense, graph = CASES[network.name], trace(onnx.load(network.path))
-    sign = 1.0 if sense == "minimum" else -1.0
-    y = graph(
-        np.random.default_rng(0).uniform(*np.transpose(network.box), (POINTS, graph.n_inputs))
-    )
+    sign, low, high = 1.0 if sense == "minimum" else -1.0, *np.transpose(network.box)
+    y = graph(np.random.default_rng(0).uniform(low, high, (POINTS, graph.n_inputs)))
     gap = RELATIVE_GAP * abs((sign * y).min())
-    by_us(network, sign, 1.0, limit)  # loads the kernels
-    tools = {
-        "pwsurrogate": lambda: by_us(network, sign, gap / np.ptp(y), limit),
-        "MAiNGO": lambda: by_maingo(graph, network.box, sign, gap, limit),
-    }
-    found = []
-    for tool, solve in tools.items():
-        start = time.perf_counter()
-        value, bound, closed = solve()
-        figures = f"{value:.6g}", f"{bound:.6g}", "yes" if closed else "no"
-        problem = f"{sense} of {network.name}", str(graph.n_inputs)
-        found.append([*problem, tool, *figures, f"{time.perf_counter() - start:.3g}"])
-    return found
+    if tool == "pwsurrogate":
+        by_us(network, sign, gap / np.ptp(y), WARM_UP)
+    start = time.perf_counter()
+    if tool == "pwsurrogate":
+        value, bound, closed = by_us(network, sign, gap / np.ptp(y), limit)
+    else:
+        value, bound, closed = by_maingo(graph, network.box, sign, gap, limit)
+    seconds, proven = time.perf_counter() - start, abs(bound) < NO_BOUND
+    figures = f"{value:.6g}", f"{bound:.6g}" if proven else "none", "yes" if closed else "no"
+    return [f"{sense} of {network.name}", str(graph.n_inputs), tool, *figures, f"{seconds:.3g}"]
 
 
 def main() -> None:
     parser = command_line(__doc__)
     parser.add_argument("more", nargs="*", type=Path, help="further such folders")
     parser.add_argument("--limit", type=float, default=300.0, help="seconds for each run")
+    parser.add_argument("--jobs", type=int, default=1, help="runs side by side, one to a core")
     arguments = parser.parse_args()
     networks = {}
     for folder in [arguments.folder, *arguments.more]:
         networks |= read_manifest(folder)
     names = [name for name in arguments.only or CASES if name in networks]
-    found = [row for name in names for row in rows(networks[name], arguments.limit)]
+    runs = [(networks[name], tool, arguments.limit) for name in names for tool in TOOLS]
+    with ProcessPoolExecutor(arguments.jobs) as pool:
+        found = [run.result() for run in [pool.submit(row, *run) for run in runs]]
     header = ["problem", "inputs", "tool", "value", "bound", "gap closed", "seconds"]
     publish(table(header, found), "optimum.md", "optima", arguments.update_docs)
 
