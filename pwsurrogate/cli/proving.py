@@ -62,7 +62,8 @@ def certify(
         s = s.with_certificate(proof)
     Destinations([output], ExportFlags()).write_or_rescue(s)
     finding = judge(s)
-    proven = proof.converged if s.report.tolerance is None else finding.kind == "proven"
+    has_tolerance = s.report.tolerance is not None or s.report.rtol is not None
+    proven = finding.kind == "proven" if has_tolerance else proof.converged
     text = f"{s!r}\n{certificate_summary(s)}\n"
     if finding.kind == "measured":
         text += "To prove the tolerance, give a smaller --gap or more time, or compile --certify.\n"
@@ -74,7 +75,10 @@ def _is_as_tight(stored: "pws.Certificate | None", new: "pws.Certificate") -> bo
     """A short run must not replace what a long one has proven."""
     if stored is None or stored.network_hash != new.network_hash:
         return False
-    return bool((stored.upper <= new.upper).all() and (stored.upper < new.upper).any())
+    pairs = [(stored.upper, new.upper)]
+    if stored.rtol_share is not None and new.rtol_share is not None:
+        pairs.append((stored.rtol_share, new.rtol_share))
+    return all((a <= b).all() for a, b in pairs) and any((a < b).any() for a, b in pairs)
 
 
 def verify(

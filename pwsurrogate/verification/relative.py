@@ -41,7 +41,7 @@ class Relative:
         d, floor = slopes.shape[-1], self.floor[:, None]
         sign = np.where(network.forms[:, 0] < 0, -1.0, 1.0)
         falls, rest = network.scaled(-self.rtol * sign, -floor).ceiling(d)  # of -a
-        least = np.maximum(-cuts.highest(falls, rest, enough=np.inf), floor)
+        least = np.abs(np.maximum(-cuts.highest(falls, rest, enough=np.inf), floor))  # not -0.0
         most = (self.rtol * network.size() + floor) * (1 + guard(0))
         plain = np.maximum(highest.max(axis=0), TINY) / least * (1 + guard(0))
 

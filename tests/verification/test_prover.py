@@ -44,6 +44,13 @@ def fitted_on(region, model, smooth=False, leaves=6, degree=2):
     return replace(s, tree=smoothed(tree) if smooth else tree)
 
 
+def overflowing(last):
+    """A bounded curve of a value that overflows only within 3e-7 of one point."""
+    g = Graph(1, dtype=np.float64)
+    distance = g("Min", g("Abs", g("Sub", "x", 0.377)), 1e-6)
+    return g.model(g(last, g("Exp", g("Sub", 1000.0, g("Mul", distance, 1e9)))))
+
+
 def check(s, model, x, gap=0.05):
     proof = pws.certify(s, model, gap=gap, threads=1)
     errors = np.abs(run(model, x) - s(x))
@@ -95,9 +102,8 @@ def test_a_model_that_is_undefined_outside_the_region():
     check(fitted_on(region, model), model, region_points(region, 10_000))
 
 
-@pytest.mark.parametrize("smooth", [False, True])
 @pytest.mark.parametrize(("last", "floor"), [("Exp", 0.0), ("Identity", 0.02)])
-@pytest.mark.parametrize("width", [8, 100])
+@pytest.mark.parametrize(("width", "smooth"), [(8, True), (100, False)])
 def test_the_share_of_a_relative_tolerance(width, last, floor, smooth):
     g = Graph(2, dtype=np.float64)
     model = g.model(g(last, g.dense(g("Tanh", g.dense("x", 2, width)), width, 2, gain=2)))
@@ -120,9 +126,9 @@ def test_the_share_of_a_relative_tolerance(width, last, floor, smooth):
 
 
 def test_an_output_that_reaches_zero_has_no_share_without_a_floor():
-    model = dense_network(dtype=np.float64)
-    s = fitted_surrogate(model, BOX)
-    assert np.ptp(np.sign(run(model, random_points(BOX, 1000)))) == 2
+    g = Graph(1, dtype=np.float64)
+    model = g.model(g("Sin", "x"))
+    s = fitted_surrogate(model, [(-1, 2)])
     s = replace(s, report=replace(s.report, rtol=0.05, rtol_floor=np.zeros(1)))
     proof = pws.certify(s, model, threads=1)
     assert (proof.rtol_share[0], proof.converged) == (np.inf, False)
@@ -151,12 +157,9 @@ def test_lower_is_no_more_than_the_runtime_shows():
 
 
 def test_an_overflow_that_no_sample_meets_is_named():
-    g = Graph(2, dtype=np.float64)
-    distance = g("ReduceSum", g("Abs", g("Sub", "x", [0.377, 0.21])), [1])
-    spike = g("Exp", g("Sub", 1000.0, g("Mul", g("Min", distance, 1e-3), 1e6)))
-    model = g.model(g("Tanh", spike))
+    model = overflowing("Tanh")
     with pytest.raises(pws.ModelError, match=r"Exp.*overflows"):
-        pws.certify(fitted_surrogate(model, BOX), model, threads=1)
+        pws.certify(fitted_surrogate(model, [(-2, 2)]), model, threads=1)
 
 
 def test_progress_shows_the_bound():

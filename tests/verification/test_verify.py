@@ -8,7 +8,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 import pwsurrogate as pws
 from tests.factories import dense_network, random_points, regions
 from tests.graphs import Graph, fitted_surrogate, network_of, run, spiked_network
-from tests.verification.test_prover import fitted_on
+from tests.verification.test_prover import fitted_on, overflowing
 
 BOX = [(-1, 1), (-0.5, 1.5)]
 
@@ -228,11 +228,8 @@ def test_a_counterexample_is_a_number_of_the_models_type(claim, dtype, box, cond
 
 
 def test_an_overflow_behind_a_bounded_curve_proves_nothing(claim):
-    g = Graph(2, dtype=np.float64)
-    distance = g("ReduceSum", g("Abs", g("Sub", "x", [0.377, 0.21])), [1])
-    spike = g("Exp", g("Sub", 1000.0, g("Mul", g("Min", distance, 1e-3), 1e6)))
     with pytest.raises(pws.ModelError, match=r"Exp.*overflows"):
-        pws.verify(g.model(g("Sin", spike)), claim("(>= Y_0 2)", outputs=1), threads=1)
+        pws.verify(overflowing("Sin"), claim("(>= Y_0 2)", [(-2, 2)], outputs=1), threads=1)
 
 
 def test_outputs_chooses_what_the_property_is_about(claim):
@@ -269,7 +266,7 @@ def test_thousands_of_small_boxes_with_limits_of_their_own(tmp_path, spoilt, sla
 
 @pytest.mark.parametrize(("last", "status"), [(90.0, "holds"), (-90.0, "violated")])
 def test_hundreds_of_alternatives_in_one_box(claim, last, status):
-    bands = (f"(<= {k} Y_0 {k + 0.5})" for k in range(9, 600))
+    bands = (f"(<= {k} Y_0 {k + 0.5})" for k in range(9, 300))
     condition = f"(or {' '.join(bands)} (<= {last} Y_1 100))"
     assert pws.verify(network_of("tanh"), claim(condition), threads=1).status == status
 

@@ -182,7 +182,7 @@ def _powers(w: Writer, algebra: _Algebra, g: list[int]) -> tuple[list[list[int]]
     return powers, beyond
 
 
-def _combined(w: Writer, images: list[Floats], rows: list[int]) -> list[int]:
+def _combined(w: Writer, images: list[np.ndarray], rows: list[int]) -> list[int]:
     """The coefficients of the sum of each row times its image."""
     return [
         w.sum(

@@ -40,6 +40,7 @@ FEW_ROWS_SHARE, MANY_ROWS_SHARE = 0.01, 0.5  # of a smooth sum's width; see `_ti
 BATCH_NUMBERS = 400_000  # in the models of one batch, so that they stay near the processor
 HIGH_BATCH_NUMBERS = 1_600_000
 MAX_BATCH = 512
+HUGE = 1e200  # a neuron this large is to blame for an overflow in a later one
 MAX_BOX_NUMBERS = 100_000_000
 _STRAIGHT = {"kink", "step", "select", "output"}
 
@@ -116,7 +117,7 @@ class Enclosure:
         for box in np.flatnonzero(~self.bounded & ~boxes.divisible)[:1]:
             layers = [passed.sums.stage.layer for passed in self._trail.passed]
             sizes = self._trail.size[:, box]
-            causes = [layer for layer in layers if not np.isfinite(sizes[layer.target]).all()]
+            causes = [layer for layer in layers if not (sizes[layer.target] < HUGE).all()]
             origin = [*causes, self._last.stage.layer][0].origin
             x = self._chart.from_unit(boxes.centre[box])
             raise ModelError(

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cache
 from itertools import count, product
 from math import prod
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -139,7 +140,7 @@ def to_monomials(d: int, degree: int) -> sparse.csr_array:
     return _change_of_basis(d, degree, chebyshev.cheb2poly)
 
 
-def _change_of_basis(d: int, degree: int, convert: Callable[[Floats], Floats]) -> sparse.csr_array:
+def _change_of_basis(d: int, degree: int, convert: Callable[..., Any]) -> sparse.csr_array:
     single = [[(k, c) for k, c in enumerate(convert(row)) if c] for row in np.eye(degree + 1)]
     index = {tuple(row): t for t, row in enumerate(exponents(d, degree).tolist())}
     entries = [

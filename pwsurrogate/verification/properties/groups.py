@@ -52,7 +52,8 @@ class Group:
 
     def unsafe_at(self, x: Floats, y: Floats, region: Ints) -> Bools:
         margins = self.margins(x, y, region)
-        met = np.where(self.strict[region], margins > 0, margins >= 0).all(axis=2).any(axis=1)
+        each = np.where(self.strict[region], margins > 0, margins >= 0)
+        met = np.any(np.asarray(each.all(axis=2)), axis=1)
         return np.asarray(met & ((self.low[region] <= x) & (x <= self.high[region])).all(axis=1))
 
 
