@@ -173,18 +173,22 @@ def main() -> None:
         rows.append([name, f"{size:,}", error, *summary(results, of_network)])
         print(*rows[-1], flush=True)
 
+    start = time.perf_counter()
+    exported = s.to_casadi()
+    export_seconds = time.perf_counter() - start
     with tempfile.TemporaryDirectory() as folder:
         add("network, compiled C", weights, "", compiled(exact, Path(folder)), COMPILED_PAIRS)
         for name, size, flow in [
             ("cubic B-spline", 2 * arguments.nodes**3, as_spline(network, arguments.nodes)),
-            ("smooth surrogate", s.n_parameters, s.to_casadi()),
+            ("smooth surrogate", s.n_parameters, exported),
         ]:
             add(name, size, f"{largest_error(flow, network):.1e}", solver_of(flow), len(ends))
         seconds = seconds_in_c(s, network, Path(folder))
     header = "flow, parameters, max error, converged, median iterations, median extra cost"
     header += ", worst extra cost, ms an iteration, speed-up of the solves"
     text = table(header.split(", "), rows)
-    text += f"\n\nIn C, value, gradient and Hessian at one point take {1e9 * seconds:.0f} ns."
+    text += f"\n\n`to_casadi()` takes {export_seconds:.1f} s, once. "
+    text += f"In C, value, gradient and Hessian at one point take {1e9 * seconds:.0f} ns."
     publish(text, PAGE, "trajectory", arguments.update_docs)
 
 

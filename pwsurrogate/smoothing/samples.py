@@ -65,7 +65,8 @@ def draw_samples(
     """The first widths, and samples in every cell and strip; or OutOfTime."""
     if job.expired:
         raise OutOfTime
-    inside, on_rim = FOR_MAXIMUM if aims.bounded else FOR_AVERAGE
+    average = aims.rms is not None or not aims.bounded
+    inside, on_rim = FOR_AVERAGE if average else FOR_MAXIMUM
     sizes, leaves, chart = leaf_sizes(plain), np.arange(plain.n_leaves), oracle.chart
     wanted = (inside + on_rim) * int(sizes.sum())
     count = in_memory(max(wanted, FEWEST_SAMPLES), plain.dimension, plain.n_outputs)
@@ -77,7 +78,7 @@ def draw_samples(
     rim = rim_points(replace(plain, widths=widths), chart, leaves, rim_counts, rng, job)
     parts = [
         Samples.of(inner, oracle(inner, job), 1.0),
-        Samples.of(rim, oracle(rim, job), 1.0 if aims.bounded else RIM_WEIGHT),
+        Samples.of(rim, oracle(rim, job), RIM_WEIGHT if average else 1.0),
     ]
     if aims.bounded and (gauge := aims.for_hunt()[0]) is not None:
         low, _ = valley_points(plain, cells, gauge, leaves, rim_counts, rng, job)

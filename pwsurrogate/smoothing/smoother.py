@@ -12,6 +12,7 @@ import numpy as np
 from pwsurrogate.base.arrays import Bools, Floats, Ints
 from pwsurrogate.core.tree import Tree
 from pwsurrogate.parallel.job import Job
+from pwsurrogate.sampling.hunt import largest_by_leaf
 from pwsurrogate.sampling.measure import root_mean_square
 from pwsurrogate.search.state.sketch import terms_by_degree
 from pwsurrogate.smoothing.aims import Aims
@@ -27,8 +28,13 @@ WATCHED = 0.7  # a sample with a larger error takes part in that
 IN_REACH = 1.25  # where the plain tree errs more, the blend only tries to be as good as it
 
 MOST_ROUNDS = 24
+AS_GOOD = 1.03  # times the plain tree's RMS error: other samples alone make as much difference
+WORTH_NARROWING = 0.1  # of what the worst strip adds to the squared error
+NARROWING = 0.1, 0.7  # the least and the largest factor on a width in one round
+MOST_PROJECTIONS = 4  # in one round, since each may push up errors that were not watched
 EXTRA_DEGREES = 2  # that a leaf may gain, up to the highest of the tree
 ROBUST_STEPS = 4  # of reweighting towards the least absolute error
+SQUARED_BELOW = 0.3  # of the median error: smaller ones still count by their square
 # Shares of a strip's first width:
 HASTY = 0.02  # where there is no time for a fit, so that the plain leaves serve
 LEAST_WITHOUT_GOAL = 0.25  # where no goal is at stake, a gentle bend is worth more than the error
@@ -87,7 +93,9 @@ class Smoother:
             return fit_jointly(self._draft, shares, y, weights, self._spreads()[counted], job)
         errors = np.abs(self._plain_errors[counted])
         for _ in range(ROBUST_STEPS):
-            small = np.maximum(0.3 * np.median(errors, axis=0), 1e-9 * np.ptp(y, axis=0) + 1e-300)
+            small = np.maximum(
+                SQUARED_BELOW * np.median(errors, axis=0), 1e-9 * np.ptp(y, axis=0) + 1e-300
+            )
             spreads = np.sqrt(np.maximum(errors / small, 1))
             fit = fit_jointly(self._draft, shares, y, weights, spreads, job)
             errors = np.abs(y - shares.values(fit.tree))
@@ -113,7 +121,7 @@ class Smoother:
             self._multipliers[o, chosen] = multipliers
             return found
 
-        for attempt in range(4):  # a change may push up errors that were not watched
+        for attempt in range(MOST_PROJECTIONS):
             ratios = np.abs(errors / aims).T
             if attempt and not (ratios[~watched] > (1 + LIMIT) / 2).any():
                 break
@@ -129,22 +137,19 @@ class Smoother:
             return False
         aims = self.aims.largest(self.samples.y) * self.level
         ratios = np.abs(errors / aims).max(axis=1)
-        rows = np.flatnonzero(ratios > LIMIT)
-        leaf = self.plain.apply(self.samples.u[rows])
-        worst = np.zeros(self.plain.n_leaves)
-        np.maximum.at(worst, leaf, ratios[rows])
+        if ratios.max() <= 1:
+            return False
+        leaf = self.plain.apply(self.samples.u)
+        both = np.column_stack([ratios, np.abs(self._plain_errors / aims).max(axis=1)])
+        worst, plain_worst = largest_by_leaf(leaf, both, self.plain.n_leaves).T
         raised = self._raise_degrees(worst > 1)
-        mendable = (np.abs(self._plain_errors[rows]) < aims[rows]).all(axis=1)
-        left = ((worst > 1) & ~raised)[leaf] & mendable
-        rows, leaf = rows[left], leaf[left]
+        # No narrowing helps a cell in which the plain tree misses too.
+        rows = np.flatnonzero(((worst > 1) & ~raised & (plain_worst < 1))[leaf] & (ratios > LIMIT))
         cut = self._harmful_cuts(rows, aims[rows])
-        # Each leaf names the cut that the most of its excess is laid to.
-        pairs, pair = np.unique(np.column_stack([leaf, cut])[cut >= 0], axis=0, return_inverse=True)
-        excess = np.bincount(pair.ravel(), (ratios[rows][cut >= 0] - LIMIT) ** 2, len(pairs))
-        pairs = pairs[np.argsort(-excess, kind="stable")]
-        leaf, cut = pairs[np.unique(pairs[:, 0], return_index=True)[1]].T
+        leaves, cuts = _most_blamed(leaf[rows], cut, (ratios[rows] - LIMIT) ** 2)
         factors = np.ones(self.plain.n_cuts)
-        np.minimum.at(factors, cut, np.clip(0.8 / worst[leaf], 0.1, 0.7))
+        # At a kink the error is in proportion to the width.
+        np.minimum.at(factors, cuts, np.clip(LIMIT / worst[leaves], *NARROWING))
         if not (self._narrow(factors, (self.level == 1).all()) or raised.any()):
             return False
         self._multipliers[:, self._shares.point[worst[self._shares.leaf] > 1]] = 0
@@ -156,13 +161,15 @@ class Smoother:
             return False
         rows = np.flatnonzero(self.samples.even)
         blend, plain = errors[rows] / self.aims.rms, self._plain_errors[rows] / self.aims.rms
-        missed = root_mean_square(blend) > np.maximum(1.03 * root_mean_square(plain), 1)
+        missed = root_mean_square(blend) > np.maximum(AS_GOOD * root_mean_square(plain), 1)
         if not missed.any():
             return False
         cut = self._harmful_cuts(rows, np.broadcast_to(self.aims.rms, blend.shape))
         excess = (blend**2 - plain**2)[:, missed].sum(axis=1)
         harm = np.bincount(cut[cut >= 0], excess[cut >= 0], self.plain.n_cuts)
-        factors = np.where(harm > 0.1 * harm.max(initial=0), 0.5, 1.0)
+        if harm[harm > 0].sum() < excess.sum() / 2:  # the strips are not the cause
+            return False
+        factors = np.where(harm > WORTH_NARROWING * harm.max(), 0.5, 1.0)
         return self._narrow(factors, (root_mean_square(plain) < IN_REACH).all())
 
     def _harmful_cuts(self, rows: Ints, units: Floats) -> Ints:
@@ -193,3 +200,12 @@ class Smoother:
         self._draft, self._fit = replace(self._draft, widths=widths), None
         self._shares = Shares.of(self._draft, self.samples.u)
         return True
+
+
+def _most_blamed(leaf: Ints, cut: Ints, blame: Floats) -> tuple[Ints, Ints]:
+    """The leaves of these points, and for each the cut with most of its points' blame."""
+    pairs, pair = np.unique(np.column_stack([leaf, cut])[cut >= 0], axis=0, return_inverse=True)
+    totals = np.bincount(pair.ravel(), blame[cut >= 0], len(pairs))
+    pairs = pairs[np.argsort(-totals, kind="stable")]
+    leaves, first = np.unique(pairs[:, 0], return_index=True)
+    return leaves, pairs[first, 1]

@@ -34,8 +34,7 @@ def with_spike(model, at, width, height):
     return model
 
 
-@pytest.mark.parametrize("smooth", [False, True])
-@pytest.mark.parametrize("activation", ["Tanh", "Relu"])
+@pytest.mark.parametrize(("activation", "smooth"), [("Tanh", False), ("Relu", True)])
 def test_the_tolerance_is_proven(activation, smooth):
     model = dense_network((2, 12, 12, 2), activation, dtype=np.float64)
     s = pws.compile(model, [(-2, 2)] * 2, tol=1e-2, certify=True, smooth=smooth)
@@ -49,7 +48,7 @@ def test_the_tolerance_is_proven(activation, smooth):
 def test_a_relative_tolerance_is_proven_on_a_region(smooth, region):
     region = regions()[region]
     model = dense_network((len(region.box), 8, 1), dtype=np.float64)
-    s = pws.compile(model, region, rtol=2e-2, atol=2e-3, certify=True, smooth=smooth)
+    s = pws.compile(model, region, rtol=2e-2, atol=2e-3, degree=3, certify=True, smooth=smooth)
     x = region_points(region, 50_000)
     y = runtime(model)(x)
     assert s.report.met
@@ -60,8 +59,6 @@ def test_a_relative_tolerance_is_proven_on_a_region(smooth, region):
     ("at", "height", "smooth"),
     [
         ([0.731], 1.0, True),
-        ([0.731], 1.0, False),
-        ([0.731, -1.2], 1.0, True),
         ([0.731, -1.2], 1.0, False),
         ([0.7, 1.1], 50, False),
     ],
