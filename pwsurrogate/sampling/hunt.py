@@ -96,18 +96,26 @@ class Hunt:
     def visit(self, u: Floats, leaf: Ints) -> Points:
         return self.record(u, leaf, self.oracle(u, self.job))
 
+    def sweep(self, count: int, scale: Floats) -> Points:
+        """Try this many uniform points of the domain. Returns those that are leads for a search."""
+
+        def task(u: Floats) -> Points:
+            return self.visit(u, self.tree.apply(u))
+
+        u = uniform_points(self.oracle.chart, count, self.rng)
+        parts = self.job.map(task, np.array_split(u, 1 + count // MOST_POINTS))
+        return Points.join([self._high(points, scale) for points in parts])
+
     def search(
         self,
         leaves: Ints,
         scale: Floats,
         effort: float,
         leads: Points | None = None,
-        fresh: int = 0,
     ) -> Points:
         """Local maxima of |residual| / scale in these leaves, which are taken in order.
 
-        A climb may also start from one of the `leads`, or of `fresh` uniform points of the domain.
-        Groups of leaves are hunted side by side.
+        A climb may also start from one of the `leads`. Groups of leaves are hunted side by side.
         """
         dimension = self.tree.dimension
         effort = min(effort, max(1600 / dimension**2, 1))  # a walk to a vertex costs its cube
@@ -117,10 +125,6 @@ class Hunt:
         counts = (effort * (8 * terms + 12 * dimension * min(dimension, 10) + 16)).astype(np.int64)
         most = ((terms + 2 * dimension) * min(effort, 3) + 2).astype(np.int64)
         rounds = round((3 + 2 * dimension) * float(np.clip(effort, 0.7, 2)))
-        u = uniform_points(self.oracle.chart, fresh, self.rng)
-        leaf = np.concatenate(
-            self.job.map(self.tree.apply, np.array_split(u, 1 + fresh // MOST_POINTS))
-        )
 
         def hunt(task: tuple[Ints, np.random.Generator]) -> Points:
             part, rng = task
@@ -132,8 +136,6 @@ class Hunt:
             if self.gauge is not None:
                 where = self.tree, self.cells, self.gauge, part, counts[part]
                 found.append(self.visit(*valley_points(*where, rng, self.job)))
-            rows = np.flatnonzero(inside[leaf])
-            found.append(self.visit(u.take(rows, 0), leaf[rows]))
             if leads is not None:
                 found.append(leads.take(inside[leads.leaf]))
             starts = self._starts(
@@ -144,7 +146,7 @@ class Hunt:
 
         points = int(counts[leaves].sum())
         at_once = in_memory(MOST_POINTS, dimension, self.tree.n_outputs)
-        tasks = max(points // at_once + 1, min((points + fresh) // FEWEST_POINTS, 4))
+        tasks = max(points // at_once + 1, min(points // FEWEST_POINTS, 4))
         parts = np.array_split(leaves, min(tasks, len(leaves)))
         return Points.join(self.job.map(hunt, zip(parts, self.rng.spawn(len(parts)), strict=True)))
 

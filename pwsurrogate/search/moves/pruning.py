@@ -1,5 +1,7 @@
 """Removal of subtrees that one leaf can replace."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pwsurrogate.parallel.job import Job
@@ -7,6 +9,9 @@ from pwsurrogate.search.state.batch import Batch, group
 from pwsurrogate.search.state.leaf_fits import fit_each_output, fit_leaves, schedule
 from pwsurrogate.search.state.rules import Rules
 from pwsurrogate.search.state.sketch import Sketch
+
+MOST_RISE = 2  # the degrees that a leaf may gain in order to stand in for two
+UNTRIED, TRIED, JUST_MERGED = -1, -2, -3  # labels of leaves while they are merged
 
 
 def prune(sketch: Sketch, batch: Batch, price: float, rules: Rules, job: Job) -> Sketch:
@@ -34,32 +39,33 @@ def merge_within(
     sketch: Sketch, batch: Batch, aim: float, degrees: range, rules: Rules, job: Job
 ) -> Sketch:
     """Join sibling leaves wherever one polynomial meets the aim with fewer parameters."""
-    sketch = sketch.copy()
-    sketch.labels[:] = -1
+    sketch = replace(sketch, labels=np.full(sketch.n_leaves, UNTRIED))
     while True:
         before = sketch.n_leaves
-        for rise in range(3):
-            pairs = np.flatnonzero((sketch.children < 0).all(axis=1))
-            pairs = pairs[(sketch.labels[~sketch.children[pairs]] < 0).any(axis=1)]
-            parts = {}
-            for cut in pairs.tolist():
-                pair = sketch.subtree(cut)
-                degree = int(pair.degrees.max()) + rise
-                leaf = Sketch.leaf(sketch.dimension, sketch.n_outputs, degree)
-                leaf.labels[:] = len(sketch.labels) + cut
-                if degree in degrees and leaf.n_parameters < pair.n_parameters:
-                    parts[cut] = leaf
-            trial = sketch.graft(parts)
-            joined = np.flatnonzero(trial.labels >= len(sketch.labels))
-            groups = group(trial, batch.u, job)
-            errors = fit_each_output(trial, batch, groups, rules.final_power, job, joined)
-            kept = {}
-            for leaf_index in joined[errors[joined] <= aim].tolist():
-                leaf = kept[trial.labels[leaf_index] - len(sketch.labels)] = trial.subtree(
-                    ~leaf_index
-                )
-                leaf.labels[:] = -2
-            sketch = sketch.graft(kept)
+        for rise in range(MOST_RISE + 1):
+            hierarchy, parts = sketch.hierarchy(), {}
+            costs = sketch.terms * sketch.n_outputs + sketch.dimension + 1
+            for cut in np.flatnonzero(hierarchy.size[: len(sketch.offsets)] == 2).tolist():
+                below = hierarchy.leaves_below(cut)
+                degree = int(sketch.degrees[below].max()) + rise
+                if degree in degrees and (sketch.labels[below] != TRIED).any():
+                    leaf = Sketch.leaf(sketch.dimension, sketch.n_outputs, degree)
+                    if leaf.n_parameters + sketch.dimension + 1 < costs[below].sum():
+                        parts[cut], leaf.labels[:] = leaf, cut
+            if parts:
+                sketch = sketch.graft(_that_hold(sketch.graft(parts), batch, aim, rules, job))
         if sketch.n_leaves == before:
             return sketch
-        sketch.labels[:] = np.where(sketch.labels == -2, -1, 0)
+        sketch.labels = np.where(sketch.labels == JUST_MERGED, UNTRIED, TRIED)
+
+
+def _that_hold(
+    trial: Sketch, batch: Batch, aim: float, rules: Rules, job: Job
+) -> dict[int, Sketch]:
+    """The merged leaves that meet the aim, by their labels: the cuts that they stand in for."""
+    merged, groups = np.flatnonzero(trial.labels >= 0), group(trial, batch.u, job)
+    errors = fit_each_output(trial, batch, groups, rules.final_power, job, merged, aim)
+    kept = {int(trial.labels[k]): trial.subtree(~k) for k in merged[errors[merged] <= aim].tolist()}
+    for leaf in kept.values():
+        leaf.labels[:] = JUST_MERGED
+    return kept

@@ -16,7 +16,8 @@ from pwsurrogate.search.state.batch import Batch, Groups, group, route
 from pwsurrogate.search.state.sketch import Sketch
 from pwsurrogate.search.state.units import Units
 
-THOROUGH = 2.0  # a hunt of this effort also tries fresh points all over the domain
+THOROUGH = 2.0  # the least effort of a leaf's last hunt
+HUNTED_POINTS = 1500  # about as many as a leaf's hunts have tried, which a sweep need not repeat
 MOST_HELD_OUT = 2**15  # they give an RMS error to a few percent, also where it has heavy tails
 
 
@@ -53,15 +54,18 @@ class ModelPool(Pool):
         pool.peaks = Batch.join([self.peaks, self.rim])
         return pool
 
-    def draw(self, sketch: Sketch, job: Job, density: float = 1.0) -> Batch:
-        batch = super().draw(sketch, job, density)
+    def draw(
+        self, sketch: Sketch, job: Job, density: float = 1.0, leaves: Ints | None = None
+    ) -> Batch:
+        quotas = self._quotas(sketch, density, leaves)
+        batch, lacking = self._draw(sketch, job, quotas)
         if self.weighted:
             return batch
-        if not len(self.inner):
-            return Batch.join([batch, self.rim])
-        lacking = self.quota(sketch, density) - group(sketch, batch.u, job).counts
-        rows, _ = first_of_each(group(sketch, self.inner.u, job), np.maximum(lacking, 0))
-        return Batch.join([batch, self.inner.take(rows), self.rim])
+        rows, _ = first_of_each(group(sketch, self.inner.u, job), lacking)
+        rim = self.rim
+        if leaves is not None:
+            rim = rim.take(np.flatnonzero(quotas[route(sketch, rim.u, job)]))
+        return Batch.join([batch, self.inner.take(rows), rim])
 
     def draw_all(self, sketch: Sketch, job: Job) -> Batch:
         return self.draw(sketch, job, 8 + 128 / sketch.n_leaves)
@@ -113,16 +117,32 @@ class ModelPool(Pool):
         known = self._check(sketch, self.first, leaves, above, job)
         if not effort:
             return known
+        if effort >= THOROUGH:
+            effort = max(effort * self.oracle.affordable(fresh_count(*self._shape), job), 1.0)
+        return np.maximum(known, self._hunted(sketch, leaves, effort, above, 0, job)[0][leaves])
+
+    def sweep(self, sketch: Sketch, above: Floats, job: Job) -> tuple[Floats, float]:
+        count = fresh_count(*self._shape)
+        count = max(count - HUNTED_POINTS * sketch.n_leaves, count // 2)
+        count = int(count * self.oracle.affordable(count, job))
+        effort = float(np.clip(64 / sketch.n_leaves, 0.4, 4))
+        return self._hunted(sketch, np.arange(sketch.n_leaves), effort, above, count, job)
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return self.dimension, len(self.units.scale)
+
+    def _hunted(
+        self, sketch: Sketch, leaves: Ints, effort: float, above: Floats, fresh: int, job: Job
+    ) -> tuple[Floats, float]:
         gauge, scale = self.units.gauge, self.units.scale
         if gauge is not None:
             gauge = Gauge(gauge.rtol, gauge.floor * scale, gauge.ceiling * scale)
             scale = np.ones(len(scale))
         hunt = Hunt(self.units.tree(sketch), self.oracle, self.rng, job, gauge=gauge)
-        fresh = fresh_count(sketch.dimension, sketch.n_outputs) if effort >= THOROUGH else 0
-        if fresh:
-            thrift = self.oracle.affordable(fresh, job)
-            effort, fresh = max(thrift * effort, 1.0), int(thrift * fresh)
-        peaks = hunt.search(leaves, scale, effort, fresh=fresh)
+        leads = hunt.sweep(fresh, scale) if fresh else None
+        at_fresh = float((hunt.errors / scale).max())
+        peaks = hunt.search(leaves, scale, effort, leads)
         peaks = peaks.take((np.abs(peaks.residual) / scale).max(axis=1) > above[peaks.leaf])
         self.add_peaks(self.units.batch(peaks.u, peaks.y))
-        return np.maximum(known, (hunt.errors / scale).max(axis=1)[leaves])
+        return (hunt.errors / scale).max(axis=1), at_fresh

@@ -50,8 +50,20 @@ class Pool:
         """An unfitted sketch of one leaf, for these samples."""
         return Sketch.leaf(self.dimension, self.samples.y.shape[1], degree)
 
-    def draw(self, sketch: Sketch, job: Job, density: float = 1.0) -> Batch:
-        quota = self.quota(sketch, density)
+    def draw(
+        self, sketch: Sketch, job: Job, density: float = 1.0, leaves: Ints | None = None
+    ) -> Batch:
+        """Samples for the given leaves, by default all. Other leaves may get a few too."""
+        return self._draw(sketch, job, self._quotas(sketch, density, leaves))[0]
+
+    def _quotas(self, sketch: Sketch, density: float, leaves: Ints | None) -> Ints:
+        quotas = np.zeros(sketch.n_leaves, np.int64)
+        quotas[slice(None) if leaves is None else leaves] = self.quota(sketch, density)
+        return quotas
+
+    def _draw(self, sketch: Sketch, job: Job, quotas: Ints) -> tuple[Batch, Ints]:
+        """A batch, and the samples that each leaf lacks of its quota."""
+        quota = int(quotas.max())
         if self.strata is None:
             for reach in self._reach(quota * sketch.n_leaves):
                 groups = group(sketch, self.samples.u[:reach], job)
@@ -59,14 +71,14 @@ class Pool:
                     break
         else:
             keys = STRATA * route(sketch, self.samples.u, job) + self.strata
-            groups = Groups.of(keys, STRATA * sketch.n_leaves)
-        rows, leaf = first_of_each(groups, quota)
-        batch = self._take(rows, job)
+            groups, quotas = Groups.of(keys, STRATA * sketch.n_leaves), np.repeat(quotas, STRATA)
+        rows, leaf = first_of_each(groups, quotas)
+        batch, lacking = self._take(rows, job), np.maximum(quotas - groups.counts, 0)
         if not self.weighted:
-            return Batch.join([batch, self.peaks]) if len(self.peaks) else batch
+            return Batch.join([batch, self.peaks]) if len(self.peaks) else batch, lacking
         whole = np.bincount(groups.leaf, self.samples.weights[: len(groups.leaf)])
         batch.weights[:] *= (whole / whole.sum())[leaf] / np.bincount(leaf, batch.weights)[leaf]
-        return batch
+        return batch, lacking
 
     def draw_all(self, sketch: Sketch, job: Job) -> Batch:
         """The batch for a last fit: every sample, as far as memory allows."""
@@ -117,6 +129,10 @@ class Pool:
     def hunt(self, sketch: Sketch, leaves: Ints, effort: float, above: Floats, job: Job) -> Floats:
         """The largest error of each given leaf. Leaf k's finds over `above[k]` become peaks."""
         return self._check(sketch, self.samples, leaves, above, job)
+
+    def sweep(self, sketch: Sketch, above: Floats, job: Job) -> tuple[Floats, float]:
+        """As a hunt of all leaves, from new even points; and the largest error at those alone."""
+        return np.zeros(sketch.n_leaves), 0.0
 
     def _check(self, sketch: Sketch, known: Batch, leaves: Ints, above: Floats, job: Job) -> Floats:
         leaf = route(sketch, known.u, job)

@@ -49,6 +49,7 @@ def fit_in_place(
     pairs: Ints,
     powers: Ints,
     resume: bool,
+    useless: float,
     table: Floats,
     lines: Floats,
     gram: Floats,
@@ -57,7 +58,11 @@ def fit_in_place(
     worst: Floats,
     errors: Floats,
 ) -> None:
-    """`gains` has no rows, or there is one output."""
+    """`gains` has no rows, or there is one output.
+
+    A fit stops once its largest error is sure to stay above `useless`. No polynomial's largest
+    error is below the weighted RMS error of a least squares fit, whatever the weights.
+    """
     outputs, width = y.shape[1], coefficients.shape[2]
     for place in range(len(leaves)):
         k = leaves[place]
@@ -95,11 +100,17 @@ def fit_in_place(
                 _reweigh(lines, n, power, largest)
                 _least_squares(table, lines, n, size, outputs, slots, pairs, gram, partners)
             _combine(table, lines, n, size, outputs, gram)
+            left = mass = 0.0
+            for i in range(n if turn > 0 and useless < np.inf else 0):
+                left += lines[WEIGHT, i] * (
+                    lines[SQUARE, i] - 2 * lines[CROSS, i] + lines[SHIFT, i]
+                )
+                mass += lines[WEIGHT, i]
             step = 1.0 if power == 2 else _line_search(lines, n, power, largest)
             for at in range(outputs * size if turn else 0):
                 coefficients[k, at // size, at % size] += step * gram[size + at // size, at % size]
             largest = _advance(table, lines, n, size, outputs, step)
-            if largest < 1e-280:
+            if largest < 1e-280 or (mass > 0 and left > useless * useless * mass):
                 break
         losses[k], largest = _loss(lines, n, powers[-1], 0.0, 1.0), 0.0
         for i in range(count):

@@ -51,11 +51,13 @@ def fit_leaves(
     *,
     resume: bool = False,
     leaves: Ints | None = None,
+    useless: float = np.inf,
 ) -> Fit:
     """Fit the sketch's leaves in place, with one step for each of `powers`.
 
     With `resume`, frames stay and the steps start from the present coefficients.
-    The loss returned is that of the last power.
+    The loss returned is that of the last power. The fit of one output may be left unfinished
+    where its largest error cannot get down to `useless`.
     """
     leaves = np.arange(sketch.n_leaves) if leaves is None else leaves
     if batch.gauge is not None and sketch.n_outputs > 1:
@@ -71,7 +73,7 @@ def fit_leaves(
         scratch = scratch_for(
             int(counts[begin:end].max(initial=0)), len(basis[0]), batch.y.shape[1]
         )
-        arguments = *samples, *polynomials, *basis, powers, resume, *scratch, *results
+        arguments = *samples, *polynomials, *basis, powers, resume, useless, *scratch, *results
         fit_in_place(leaves[begin:end], *arguments)
 
     share_out(task, len(leaves), float(counts @ terms[leaves]) * len(powers) / 2, job)
@@ -79,13 +81,23 @@ def fit_leaves(
 
 
 def fit_each_output(
-    sketch: Sketch, batch: Batch, groups: Groups, power: int, job: Job, leaves: Ints | None = None
+    sketch: Sketch,
+    batch: Batch,
+    groups: Groups,
+    power: int,
+    job: Job,
+    leaves: Ints | None = None,
+    useless: float = np.inf,
 ) -> Floats:
-    """Fit every output thoroughly and on its own. Returns each leaf's largest |residual|."""
+    """Fit every output thoroughly and on its own. Returns each leaf's largest |residual|.
+
+    A leaf whose error is above `useless` may be left without a valid fit.
+    """
     powers = schedule(power, thorough=True)
-    if power == 2 or sketch.n_outputs == 1:
+    if power == 2:
         return fit_leaves(sketch, batch, groups, powers, job, leaves=leaves).worst
-    return _fit_apart(sketch, batch, groups, powers, job, False, leaves).worst
+    leaves = np.arange(sketch.n_leaves) if leaves is None else leaves
+    return _fit_apart(sketch, batch, groups, powers, job, False, leaves, useless).worst
 
 
 def _fit_apart(
@@ -95,7 +107,8 @@ def _fit_apart(
     powers: Ints,
     job: Job,
     resume: bool,
-    leaves: Ints | None,
+    leaves: Ints,
+    useless: float = np.inf,
 ) -> Fit:
     losses, worst, errors = (
         np.zeros(sketch.n_leaves),
@@ -104,9 +117,13 @@ def _fit_apart(
     )
     centres, radii = sketch.centres.copy(), sketch.radii.copy()
     for o in range(sketch.n_outputs):
-        sketch.centres[:], sketch.radii[:] = centres, radii  # which this output's fit is still in
+        if resume:  # an earlier output may have moved the frame that this one's fit is still in
+            sketch.centres[:], sketch.radii[:] = centres, radii
         single = replace(sketch, coefficients=sketch.coefficients[:, o : o + 1].copy())
-        fit = fit_leaves(single, batch.output(o), groups, powers, job, resume=resume, leaves=leaves)
+        leaves, column = leaves[worst[leaves] <= useless], batch.output(o)
+        fit = fit_leaves(
+            single, column, groups, powers, job, resume=resume, leaves=leaves, useless=useless
+        )
         sketch.coefficients[:, o] = single.coefficients[:, 0]
         losses += fit.losses
         worst, errors = np.maximum(worst, fit.worst), errors + fit.errors**2

@@ -6,6 +6,7 @@ light hunt and then a thorough one find nothing. One that cannot hold gets a hig
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from pwsurrogate.search.samples.model_pool import THOROUGH
 from pwsurrogate.search.samples.pool import Pool
 from pwsurrogate.search.state.batch import Batch, Groups, group
 from pwsurrogate.search.state.leaf_fits import fit_each_output
-from pwsurrogate.search.state.margins import SLACK
+from pwsurrogate.search.state.margins import AIM, SLACK
 from pwsurrogate.search.state.rules import Rules
 from pwsurrogate.search.state.sketch import Sketch, terms_by_degree
 from pwsurrogate.search.strategy.forecast import Plateau
@@ -29,6 +30,7 @@ NEW, REFIT, STUCK, HUNTED, DONE = range(-1, 4)
 MOST_TRIES, STUCK_TRIES = 40, 5  # hunts that a leaf may fail
 MOST_PASSES = 5
 SURPRISE = 1.15  # times the aim: a thorough hunt that finds so much has met a hidden feature
+SMALL_TREE = 64  # leaves. Of many more, one is sure to surprise a hunt; and hunts cost more.
 ROOM = 0.95  # of its aim, which a leaf must meet at a new degree, or the hunt would undo the change
 
 
@@ -51,18 +53,26 @@ class Finishing:
         self.tries = np.zeros(sketch.n_leaves)
         self.surprised = False
 
-    def run(self, plateau: Plateau) -> Iterator[Sketch]:
+    def run(self, plateau: Plateau, sweeps: bool = True) -> Iterator[Sketch]:
         """Yields fitted sketches.
 
-        Where a thorough hunt still finds a large error, the model has features that are easy to
-        miss. All leaves are then hunted again, until a whole pass finds none.
+        Once all leaves hold, `sweeps` of even points test them as a user would. A miss there, or a
+        large one in a thorough hunt, shows features that are easy to overlook: all is repeated.
         """
-        for _ in range(MOST_PASSES):
-            self.surprised = False
-            yield from self._finish_open_leaves(plateau)
-            if not self.surprised or self.errors.max() > self.aim:
+        yield from self._finish_open_leaves(plateau)
+        for _ in range(MOST_PASSES if sweeps else 0):
+            if self.errors.max() > self.aim:
                 return
-            self.sketch.labels[self.errors > 0] = HUNTED
+            again, self.surprised = self.surprised and self.sketch.n_leaves <= SMALL_TREE, False
+            found, at_even_points = self.pool.sweep(self.sketch, self.errors, self.job)
+            failed = found > SLACK * self.aim
+            self.tries += failed
+            self.sketch.labels[:] = np.where(failed, REFIT, HUNTED if again else DONE)
+            self.surprised = bool(found.max() > SURPRISE * self.aim)
+            yield from self._finish_open_leaves(plateau)
+            small = self.sketch.n_leaves <= SMALL_TREE
+            if at_even_points <= self.aim / AIM and not (self.surprised and small):
+                return
 
     def _finish_open_leaves(self, plateau: Plateau) -> Iterator[Sketch]:
         flat = False
@@ -97,16 +107,18 @@ class Finishing:
         self.errors, self.tries = kept * self.errors[old], kept * self.tries[old]
 
     def _draw(self) -> tuple[Batch, Groups]:
-        """Samples that cover the new leaves. A leaf without any goes to its neighbours."""
-        batch = self.pool.draw(self.sketch, self.job, 1.5 + 8 / self.sketch.n_leaves)
-        groups = group(self.sketch, batch.u, self.job)
-        if len(empty := np.flatnonzero(groups.counts == 0)):
+        """Samples that cover the open leaves. One without any goes to its neighbours."""
+        while True:
+            leaves = np.flatnonzero(self.sketch.labels < HUNTED)
+            batch = self.pool.draw(self.sketch, self.job, 1.5 + 8 / self.sketch.n_leaves, leaves)
+            groups = group(self.sketch, batch.u, self.job)
+            if not len(empty := leaves[groups.counts[leaves] == 0]):
+                break
             hierarchy = self.sketch.hierarchy()
             for parent in hierarchy.parent[~empty]:
                 heirs = self.sketch.labels[hierarchy.leaves_below(parent)]
                 heirs[heirs >= HUNTED] = REFIT
-            self._edit(lambda sketch: sketch.without(empty))
-            groups = group(self.sketch, batch.u, self.job)
+            self._edit(partial(Sketch.without, leaves=empty))
         if len(new := np.flatnonzero(self.sketch.labels == NEW)):
             batch = self.pool.cover(self.sketch, batch, groups, new, self.job)
             groups = group(self.sketch, batch.u, self.job)
@@ -134,7 +146,8 @@ class Finishing:
         """Change the degree of those of the leaves that then meet their aim, and return them."""
         trial = self.sketch.copy()
         trial.set_degrees(leaves, trial.degrees[leaves] + step)
-        errors = fit_each_output(trial, batch, groups, self.rules.final_power, self.job, leaves)
+        power, useless = self.rules.final_power, ROOM * self.aim
+        errors = fit_each_output(trial, batch, groups, power, self.job, leaves, useless)
         leaves = leaves[(errors <= ROOM * self._aims())[leaves]]
         self.errors[leaves] = errors[leaves]
         self.sketch.set_degrees(leaves, trial.degrees[leaves])
@@ -145,7 +158,7 @@ class Finishing:
     def _hunt(self, leaves: Ints) -> None:
         if not len(leaves):
             return
-        effort = float(np.clip(16 / self.sketch.n_leaves, 1, 0.95 * THOROUGH))
+        effort = float(np.clip(32 / self.sketch.n_leaves, 0.6, 0.95 * THOROUGH))
         found = self.pool.hunt(self.sketch, leaves, effort, self.errors, self.job)
         stuck = self.sketch.labels[leaves] == STUCK
         holds = found <= SLACK * np.where(stuck, self.errors[leaves], self.aim)

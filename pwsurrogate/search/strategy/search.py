@@ -108,7 +108,8 @@ class Search:
         """Grow and finish. Until an error is below `to_beat`, the earlier best tree stands."""
         pool, rules, aim, plateau = self.pool, self.rules, self.aim or 0.0, Plateau()
         penalty, forecast = float(self.options.leaf_penalty), Forecast(pool.dimension, job)
-        for state in grow_to_aim(start, pool, aim, rules, self.rng, job, plateau=plateau):
+        top = self._degrees[-1]
+        for state in grow_to_aim(start, pool, aim, rules, self.rng, job, False, plateau, top):
             sketch = state.sketch
             done = np.mean(state.errors <= aim) if aim else sketch.n_leaves / rules.max_leaves
             job.show(f"growing: {sketch.n_leaves:,} leaves of degree {sketch.degree}", float(done))
@@ -131,10 +132,12 @@ class Search:
             replace(sketch, labels=np.full(sketch.n_leaves, NEW)), plateau, job
         )
 
-    def finished(self, sketch: Sketch, plateau: Plateau, job: Job) -> Iterator[Sketch]:
+    def finished(
+        self, sketch: Sketch, plateau: Plateau, job: Job, sweeps: bool = True
+    ) -> Iterator[Sketch]:
         limits = self.aim or 0.0, self._degrees, self.rules
         finishing = Finishing(sketch, self.pool, *limits, self.rng, job)
-        for fitted in finishing.run(plateau):
+        for fitted in finishing.run(plateau, sweeps):
             job.show(f"hunting for the worst points of {fitted.n_leaves:,} leaves")
             yield fitted
         self._errors = finishing.errors

@@ -41,6 +41,12 @@ class Pace:
 
 
 QUICK, CAREFUL = Pace(0.7, 6, 0.5, 2, 0.0), Pace(0.3, 15, 1.0, 8, 0.5)
+# A tree with this many parameters for each output grows without hunts, which would cost more than
+# all the rest, provided that a leaf which fails later can be given a higher degree.
+LARGE, BRISK = 2500, Pace(0.35, 10, 1.0, 8, 0.0)
+# While the share of its failing leaves is between these two, it gets no more cuts. The worse half
+# of those leaves rise by one degree, and the cuts move to share out the gain.
+RISING, MOST_RISES = (0.2, 0.7), 3
 
 
 @dataclass(frozen=True)
@@ -101,23 +107,38 @@ def grow_to_aim(
     job: Job,
     quick: bool = False,
     plateau: Plateau | None = None,
+    top_degree: int = 0,
 ) -> Iterator[Survey]:
     """Ever larger sketches. The last is the one that looks cheapest to finish.
 
     An aim of 0 fills the size. Refinement evens out the errors after each round, so a round splits
-    only as many leaves as the whole tree still seems to lack.
+    only as many leaves as the whole tree still seems to lack. In the last rounds of a large tree,
+    a leaf that misses by little gets one degree more in place of a cut, if `top_degree` allows it.
     """
     pace, plateau = QUICK if quick else CAREFUL, plateau or Plateau()
     best, least, effort, stalls = None, np.inf, 0.0, 0
     worst: list[float] = []
+    degree, rises = sketch.degree, 0
     while True:
         state = survey(sketch, pool, rules, aim, effort, job)
         sketch, ratios = state.sketch, state.errors / max(aim, 1e-300)
         lacking = pieces(sketch, ratios).sum() - sketch.n_leaves
+        large = top_degree > degree and sketch.n_parameters > LARGE * sketch.n_outputs
+        if large:
+            pace, effort = BRISK, 0.0
         if effort < pace.hunt and lacking < sketch.n_leaves:  # near enough to want true errors
             effort = pace.hunt
             continue
         yield state
+        if large and (rises or np.mean(ratios > 1) < RISING[1]):
+            if np.mean(ratios > 1) < RISING[0] or rises >= MOST_RISES:
+                return
+            low = np.flatnonzero((ratios > 1) & (sketch.degrees == degree))
+            low = low[np.argsort(-ratios[low], kind="stable")[: len(low) // 2 + 1]]
+            sketch, rises = level(state), rises + 1
+            sketch.set_degrees(low, degree + 1)
+            sketch = polish(sketch, pool.draw(sketch, job), rules, rng, job, pace.rounds)
+            continue
         near = ratios.max() < NEAR[0] and np.mean(ratios > 1) < NEAR[1]
         if near and (size := projected_size(state, aim)) < least:
             best, least = state, size
