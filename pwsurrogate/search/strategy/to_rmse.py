@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from pwsurrogate.base.arrays import Floats
+from pwsurrogate.base.limits import MAX_COEFFICIENTS
 from pwsurrogate.parallel.job import Job
 from pwsurrogate.search.moves.growth import RATE, split_best, tidy
 from pwsurrogate.search.moves.subtrees import ROUNDS, polish
@@ -25,7 +26,11 @@ DOUBT = 2.0  # standard errors that are added to a mean square from held-out sam
 COSTLY = 5e6  # multiplications in one fit of all leaves, from which the pace is hasty
 HASTY_RATE, HASTY_ROUNDS = 0.5, 8
 LEAST_RATE = 0.04  # the last rounds add no more leaves than the aim seems to need, nor fewer
-LEAST_GAIN = 0.93  # the share of the error that a higher degree may leave at most
+# Factors on the error, which a higher degree must reach and a lower one must not pass. The rate at
+# which leaves have paid says little of a lower degree, unless that is nearly as good already.
+LEAST_GAIN, MOST_LOSS = 0.93, 1.25
+DEAR = 0.7  # the power by which very many terms count against a degree: they slow every round
+ENOUGH = 3  # samples for each term; a polynomial with fewer may swing wildly between them
 LEAST_STRESS = 0.2  # factor on the residuals of an output that is far within its aim
 MOST_STALLS = 3
 
@@ -60,7 +65,7 @@ class AverageGrowth:
         path: list[tuple[float, float]] = []
         plateau, stalls, reviewed = Plateau(), 0, 0
         while True:
-            sketch = self._fitted(sketch)
+            sketch = self._fitted(sketch, sketch.degree)
             errors = self.errors(sketch)
             yield sketch, float(errors.max())
             path.append((sketch.n_leaves, float(errors.max())))
@@ -91,9 +96,18 @@ class AverageGrowth:
         batch = self.pool.draw(sketch, self.job, 1 + extra / sketch.n_leaves)
         return replace(batch, gauge=self.held.gauge)
 
-    def _fitted(self, sketch: Sketch) -> Sketch:
+    def _fitted(self, sketch: Sketch, degree: int) -> Sketch:
+        """At this degree, or a lower one in a leaf that has too few samples for it."""
+        sketch = sketch.copy()
+        sketch.set_degrees(np.arange(sketch.n_leaves), degree)
         batch = self._draw(sketch)
-        sketch, groups = tidy(sketch, batch, self.rules, self.job)
+        terms = terms_by_degree(sketch.dimension)
+        fewest = max(self.rules.min_leaf, int(terms[self.degrees[0]]) * 3 // 2)
+        sketch, groups = tidy(sketch, batch, replace(self.rules, min_leaf=fewest), self.job)
+        supported = np.searchsorted(ENOUGH * terms, groups.counts, side="right") - 1
+        degrees = np.clip(supported, self.degrees[0], degree)
+        sketch.set_degrees(np.arange(sketch.n_leaves), degrees)
+        sketch.coefficients = sketch.coefficients[:, :, : sketch.terms.max()].copy()
         exact = sketch.terms.max() <= MOST_TERMS_TO_CUT / 2  # the second step costs as much again
         fit_leaves(sketch, batch, groups, schedule(2, bool(exact)), self.job)
         return sketch
@@ -121,7 +135,8 @@ class AverageGrowth:
         """`slope` is that of the error's logarithm against that of the size, by more leaves."""
 
         def price(sketch: Sketch, errors: Floats) -> float:
-            return float(errors.max() * sketch.n_parameters**slope)
+            dear = max(sketch.terms.max() / MOST_TERMS_TO_CUT, 1) ** DEAR if slope else 1
+            return float(errors.max() * sketch.n_parameters**slope * dear)
 
         terms, start = terms_by_degree(sketch.dimension), sketch.degree
         best, least, last = sketch, errors, start
@@ -130,12 +145,10 @@ class AverageGrowth:
             reach = 2 if terms[degree] <= MOST_TERMS_TO_CUT else 1
             if degree not in self.degrees or abs(degree - last) > reach:
                 continue
-            trial = sketch.copy()
-            trial.set_degrees(np.arange(trial.n_leaves), degree)
-            if self.rules.room(trial) < 0:
+            if sketch.n_leaves * sketch.n_outputs * terms[degree] > MAX_COEFFICIENTS:
                 continue
-            found = self.errors(trial := self._fitted(trial))
-            gains = degree < start or found.max() < LEAST_GAIN * least.max()
+            found = self.errors(trial := self._fitted(sketch, degree))
+            gains = found.max() < (MOST_LOSS if degree < start else LEAST_GAIN) * least.max()
             if gains and (price(trial, found) < price(best, least)):
                 best, least, last = trial, found, degree
                 if least.max() <= self.enough:
