@@ -76,8 +76,6 @@ class AdaptiveSearch:
         worst = np.abs(self.pool.peaks.residuals(self.search.best)).max(initial=0)
         return self.shortfall is None and bool(worst <= NEARLY * (self.search.aim or 0.0))
 
-    reaches_goal = reaches_aim
-
     def repair(self, u: Floats, job: Job) -> Tree:
         """Add points at which the tree is wrong, and finish their leaves again."""
         units = self.pool.units

@@ -22,7 +22,9 @@ from pwsurrogate.search.state.rules import MOST_TERMS_TO_CUT, Rules
 from pwsurrogate.search.state.sketch import Sketch, terms_by_degree
 from pwsurrogate.search.strategy.forecast import Plateau, slope_of
 
-DOUBT = 2.0  # standard errors that are added to a mean square from held-out samples
+# Standard errors that are added to a mean square from held-out samples; but no more than this share
+# of it, or one rare point would drive the search. The final measurement has the last word.
+DOUBT, MOST_DOUBT = 2.0, 0.15
 COSTLY = 5e6  # multiplications in one fit of all leaves, from which the pace is hasty
 HASTY_RATE, HASTY_ROUNDS = 0.5, 8
 LEAST_RATE = 0.04  # the last rounds add no more leaves than the aim seems to need, nor fewer
@@ -102,10 +104,11 @@ class AverageGrowth:
         sketch.set_degrees(np.arange(sketch.n_leaves), degree)
         batch = self._draw(sketch)
         terms = terms_by_degree(sketch.dimension)
-        fewest = max(self.rules.min_leaf, int(terms[self.degrees[0]]) * 3 // 2)
+        lowest = max(self.degrees[0], min(degree, 1))
+        fewest = max(self.rules.min_leaf, int(terms[lowest]) * 3 // 2)
         sketch, groups = tidy(sketch, batch, replace(self.rules, min_leaf=fewest), self.job)
         supported = np.searchsorted(ENOUGH * terms, groups.counts, side="right") - 1
-        degrees = np.clip(supported, self.degrees[0], degree)
+        degrees = np.clip(supported, lowest, degree)
         sketch.set_degrees(np.arange(sketch.n_leaves), degrees)
         sketch.coefficients = sketch.coefficients[:, :, : sketch.terms.max()].copy()
         exact = sketch.terms.max() <= MOST_TERMS_TO_CUT / 2  # the second step costs as much again
@@ -185,4 +188,5 @@ class AverageGrowth:
 
 def _root_mean(squares: Floats) -> Floats:
     doubt = DOUBT * squares.std(axis=0) / np.sqrt(len(squares))
-    return np.sqrt(squares.mean(axis=0) + doubt) + 1e-100
+    mean = squares.mean(axis=0)
+    return np.sqrt(mean + np.minimum(doubt, MOST_DOUBT * mean)) + 1e-100
