@@ -55,6 +55,11 @@ class Chart(FrozenArrays):
             shapes |= {"origin": (free,), "basis": (free, dimension), "inverse": (dimension, free)}
         elif self.origin is not None or self.inverse is not None:
             raise InputError("the region has an origin or an inverse, but no basis")
+        # The kernels size their memory by the free inputs, and skip all of this for a plain box.
+        if dimension > free:
+            raise InputError("the region has more axes than its box has free inputs")
+        if self.is_box and (self.turned or len(self.limits)):
+            raise InputError("the region has walls or turned axes, but no conditions")
         self._freeze(*shapes)
         for name, shape in shapes.items():
             if np.shape(array := getattr(self, name)) != shape or not np.isfinite(array).all():

@@ -11,12 +11,13 @@ from pwsurrogate.base.arrays import Bools, Floats, Ints
 from pwsurrogate.base.errors import DomainError
 from pwsurrogate.base.printing import condition
 from pwsurrogate.core.box import Box
-from pwsurrogate.core.chart import Chart
+from pwsurrogate.core.chart import SINGLE_EPSILON, Chart
 
 FEASIBLE = 1e-10  # the linear programs' tolerance
 FLAT = 1e-9  # a region that is thinner than this along a direction is an equality there
 PADDING = 1e-6  # of the region's width: the unit box holds it in spite of that tolerance
 WORTH_TURNING = 2.0  # the factor by which turned axes must shrink the volume around the region
+REPEATED = 1e-5  # an equality that differs by more from what the others imply is a new one
 MOST_LISTED = 6  # conditions in a message
 
 
@@ -32,11 +33,18 @@ class _Conditions:
     def of(cls, box: Box, A: Floats, b: Floats, A_eq: Floats, b_eq: Floats) -> "_Conditions":
         given, limits = np.vstack([A, A_eq]), np.r_[b, b_eq]
         rows = (given * box.radius)[:, box.free]
-        length = np.linalg.norm(rows, axis=1)
+        length = np.hypot.reduce(rows, axis=1, initial=0.0)  # squares could overflow
         # A condition on fixed inputs alone holds or fails, up to the rounding of its terms.
         length = np.where(length > 0, length, np.abs(given) @ np.abs(box.centre) + 1e-300)
         limits = np.clip((limits - given @ box.centre) / length, -1e9, 1e9)
-        return cls(rows / length[:, None], limits, np.arange(len(rows)) >= len(A))
+        rows, equal = rows / length[:, None], np.arange(len(rows)) >= len(A)
+        # Half of the room that `Chart.conditions` has; the rest is for the point's own rounding.
+        size = np.abs(A_eq) @ np.maximum(np.abs(box.low), np.abs(box.high))
+        with np.errstate(over="ignore"):
+            room = np.minimum(SINGLE_EPSILON / 2 * size / length[equal], REPEATED)
+        repeats = len(A) + _repeats(rows[equal], limits[equal], room)
+        rows[repeats] = limits[repeats] = 0.0
+        return cls(rows, limits, equal)
 
     def only(self, kept: Ints) -> "_Conditions":
         return _Conditions(self.rows[kept], self.limits[kept], self.equal[kept])
@@ -54,6 +62,24 @@ class _Conditions:
     @property
     def empty(self) -> bool:
         return self.lowest(np.zeros(self.rows.shape[1])) is None
+
+
+def _repeats(rows: Floats, limits: Floats, room: Floats) -> Ints:
+    """The equalities that earlier ones imply to within `room`, all over the box.
+
+    Taken at its word, a redundant balance with rounded factors would empty the region, or cost it
+    a dimension.
+    """
+    kept: list[int] = []
+    repeats = []
+    for k, row in enumerate(rows):
+        factors = np.linalg.lstsq(rows[kept].T, row, None)[0]
+        miss = np.abs(row - factors @ rows[kept]).sum() + abs(limits[k] - factors @ limits[kept])
+        if miss <= room[k] and row.any():
+            repeats.append(k)
+        elif len(kept) < len(row) and row.any():
+            kept.append(k)
+    return np.array(repeats, np.int64)
 
 
 def refuse_if_empty(box: Box, A: Floats, b: Floats, A_eq: Floats, b_eq: Floats) -> None:

@@ -22,6 +22,10 @@ FACES_PER_INPUT = 6
 HULL_DIMENSION = 4  # up to here the faces of the convex hull are candidates
 MOST_CANDIDATES = 1500
 BLOCK = 20_000  # rows at a time
+# Of a column's size. A condition has room for float32's rounding, which would swamp a column with
+# a smaller range, such as a time stamp or a sum of fractions. Only the box bounds such a column.
+LEAST_RANGE = 100 * SINGLE_EPSILON
+THINNEST_SLAB = 1e-4  # of the columns' ranges: rows that scatter more do not meet an equation
 
 
 def table_points(X: Any) -> tuple[Floats, tuple[str, ...] | None]:
@@ -43,8 +47,10 @@ def enclose(
         raise DomainError(f"margin must be a number from 0 up, not {margin!r}")
     low, high = x.min(axis=0), x.max(axis=0)
     box = Box(low - margin * (high - low), high + margin * (high - low), names)
-    free = box.free
-    check_limit(len(free), MAX_FREE_INPUTS, "inputs that vary")
+    check_limit(len(box.free), MAX_FREE_INPUTS, "inputs that vary")
+    size = np.maximum(abs(low), abs(high))
+    resolved = (high - low > LEAST_RANGE * size)[box.free]
+    free = box.free[resolved]
     if len(free) > 1 and len(x) <= len(free):
         raise DomainError(
             f"{len(x)} rows cannot show the shape of a region of {len(free)} inputs; "
@@ -58,10 +64,12 @@ def enclose(
         A /= np.abs(A).max(axis=1, keepdims=True, initial=0.0)
         return A, *_spans(x, A)
 
-    v = box.to_unit(x)
+    v = box.to_unit(x)[:, resolved]
     axes = _principal_axes(v)
     A, least, largest = in_user_units(axes)
-    exact = largest - least <= SINGLE_EPSILON * (np.abs(A) @ np.maximum(abs(low), abs(high)))
+    exact = largest - least <= np.minimum(
+        SINGLE_EPSILON * (np.abs(A) @ size), THINNEST_SLAB * (np.abs(A) @ (high - low))
+    )
     A_eq, b_eq = A[exact], (least + largest)[exact] / 2
     A, least, largest = in_user_units(_faces(v, axes[~exact], margin))
     return box, A, largest + margin * (largest - least), A_eq, b_eq

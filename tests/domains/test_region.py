@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -61,6 +62,31 @@ def test_two_inequalities_that_meet_are_an_equality():
     region = pws.Region([(0, 1)] * 2, [[1, 1], [-1, -1]], [1, -1])
     assert chart_of(region).dimension == 1
     assert_allclose(region_points(region, 50).sum(axis=1), 1, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("box", "A_eq", "b_eq", "dimension"),
+    [
+        ([(0, 1)] * 3, [[1, 2, 3], [0.33333333, 0.66666667, 1]], [3, 1], 2),
+        ([(0, 1)] * 3, np.float32([[1, 2, 7], [0.1, 0.2, 0.7]]), np.float32([4, 0.4]), 2),
+        ([(1e7, 1e7 + 1)] * 3, [[1, 1, 1], [0.1, 0.1, 0.1]], [3e7 + 1, 3e6 + 0.1], 2),
+        ([(1e7, 1e7 + 1)] * 3, [[1, 1, 1], [1, -1, 0]], [3e7 + 1, 0], 1),
+        ([(0, 1)] * 3, [[1e200, 0, -1e200], [1e-200, -1e-200, 0]], [0, 0], 1),
+    ],
+)
+def test_an_equality_counts_once_however_it_is_rounded_or_scaled(box, A_eq, b_eq, dimension):
+    region = pws.Region(box, A_eq=A_eq, b_eq=b_eq)
+    assert chart_of(region).dimension == dimension
+    assert region.contains(region_points(region, 100)).all()
+
+
+def test_a_chart_that_the_kernels_have_no_room_for_is_refused():
+    chart = chart_of(pws.Region([(0, 1)] * 2, A_eq=[[1, 1]], b_eq=[1]))
+    axes = {"basis": np.ones((2, 3)), "inverse": np.ones((3, 2)), "inner": np.zeros(3)}
+    with pytest.raises(pws.InputError, match="more axes"):
+        replace(chart, walls=np.empty((0, 3)), limits=np.empty(0), **axes)
+    with pytest.raises(pws.InputError, match="no conditions"):
+        replace(chart, A_eq=np.empty((0, 2)), b_eq=np.empty(0))
 
 
 def test_a_region_of_one_point():
@@ -135,6 +161,14 @@ def test_a_region_around_a_table_keeps_names_equations_and_constants(tmp_path):
     assert region.box.names == ("a", "b", "c", "p")
     assert region.contains(frame.assign(p=2.5)).all()
     assert_allclose(region_points(region, 100).sum(axis=1), 3.5, atol=1e-9)
+
+
+@pytest.mark.parametrize(("level", "spread"), [(1, 4e-16), (1.7e9, 100), (1e5, 0.01), (300, 0.01)])
+def test_a_column_that_barely_varies_ties_no_other(level, spread):
+    X = np.random.default_rng(0).uniform(0, 1, (200, 3)) * [1, 1, spread] + [0, 0, level]
+    region = pws.Region.around(X)
+    assert (len(region.b_eq), chart_of(region).dimension) == (0, 3)
+    assert region.contains(X).all()
 
 
 @pytest.mark.parametrize(
