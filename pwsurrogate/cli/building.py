@@ -79,7 +79,7 @@ def compile_model(
     with run.options() as running:
         s = pws.compile(model, region, certify=certify, **options, **running)
         destinations.write_or_rescue(s)
-    return built(s, destinations.paths, time.monotonic() - start)
+    return built(s, destinations.files, time.monotonic() - start)
 
 
 def _design(text: str | None, box: "pws.Box", dialect: "Dialect") -> Any:
@@ -136,7 +136,7 @@ def fit_table(
     with run.options() as running:
         s = pws.fit(table, None, region, **options, **running)
         destinations.write_or_rescue(s)
-    return built(s, destinations.paths, time.monotonic() - start)
+    return built(s, destinations.files, time.monotonic() - start)
 
 
 def warm_up(threads: Threads = None, progress: ShowProgress = None) -> Outcome:

@@ -42,6 +42,15 @@ class Destinations:
     paths: Sequence[Path]
     flags: ExportFlags
 
+    @property
+    def files(self) -> list[Path]:
+        """All that is written: each path, and after a C file its header where one is asked for."""
+        files = []
+        for path in self.paths:
+            has_header = self.flags.header and path.suffix.lower() == ".c"
+            files += [path, path.with_suffix(".h")] if has_header else [path]
+        return files
+
     def _options(self, path: Path) -> dict[str, Any]:
         """The flags that this format takes, and those that none of the files takes: an error."""
         from pwsurrogate.export.targets import TARGETS
@@ -56,6 +65,7 @@ class Destinations:
 
         for path in self.paths:
             check_target(path, **self._options(path))
+        for path in self.files:
             check_output(path, (), sources)
 
     def write(self, s: "Surrogate") -> None:

@@ -31,7 +31,7 @@ def export(
     destinations = Destinations(output, exports)
     destinations.check()
     destinations.write(pws.load(surrogate))
-    return Outcome(written(output), {"files": output})
+    return Outcome(written(destinations.files), {"files": destinations.files})
 
 
 def evaluate(

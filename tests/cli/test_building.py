@@ -153,3 +153,40 @@ def test_the_demo_measures_what_it_prints(run):
         in_onnxruntime("made/peaks.onnx", x), pws.load("made/peaks.pws")(x), atol=0.1
     )
     assert sorted(done.json["files"]) == sorted(map(str, Path("made").iterdir()))
+
+
+@pytest.fixture
+def log(folder):
+    """Rows along the diagonal, in log.csv; and with a positive target, in data.csv."""
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-2, 2, (300, 1)) + rng.uniform(-0.2, 0.2, (300, 2))
+    np.savetxt("log.csv", x, delimiter=",", header="a,b", comments="")
+    np.savetxt("data.csv", np.c_[x, np.exp(x[:, 0])], delimiter=",", header="a,b,y", comments="")
+    return x
+
+
+def test_a_smooth_surrogate_around_a_log_and_its_info_as_a_domain(run, log):
+    done = run("compile net.onnx --domain log.csv --around 0.1 --smooth -o s.pws --json")
+    s = pws.load("s.pws")
+    assert (done.code, done.json["smooth"], s.smooth) == (0, True, True)
+    assert s.region == pws.Region.around("log.csv", margin=0.1)
+    assert np.abs(s(log) - in_onnxruntime("net.onnx", log)).max() <= s.report.tolerance[0]
+    Path("info.json").write_text(run("info s.pws --json").out)
+    assert run("compile net.onnx --domain info.json --rmse 0.01 -o again.pws").code == 0
+    again = pws.load("again.pws")
+    assert again.region == s.region
+    assert again.report.rmse[0] <= 0.01 * again.report.output_range[0]
+    assert again.report.rmse_goal is not None
+
+
+def test_fit_around_its_own_rows_to_a_relative_tolerance(run, log):
+    assert run("fit data.csv --target y --around 0 --rtol 0.02 -o s.pws").code == 0
+    s = pws.load("s.pws")
+    np.testing.assert_allclose(s(log)[:, 0], np.exp(log[:, 0]), rtol=0.02)
+    assert not s.region.contains([1.5, -1.5])
+
+
+def test_around_needs_a_table(run):
+    refused = run(f"{COMPILE} --around 0.05")
+    assert refused.code == 1
+    assert "--around needs a table" in refused.err

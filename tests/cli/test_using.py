@@ -84,3 +84,23 @@ def test_report_draws_the_model_where_it_is_given(run):
     assert run("report s.pws --model net.onnx -o full.html").code == 0
     assert "Surrogate − model" in Path("full.html").read_text("utf-8")
     assert pws.load("s.pws").n_leaves == 8
+
+
+def test_the_tuning_flags_give_the_files_that_python_gives(run, s):
+    flags = "--batch 1 --derivatives 2 --compact --header"
+    done = run(f"export s.pws -o a.c -o a.onnx {flags} --json")
+    assert done.json["files"] == ["a.c", "a.h", "a.onnx"]
+    Path("python").mkdir()
+    s.to_c("python/a.c", derivatives=2, compact=True, header=True)
+    s.to_onnx("python/a.onnx", batch=1)
+    for name in done.json["files"]:
+        assert Path(name).read_bytes() == Path("python", name).read_bytes()
+
+
+@pytest.mark.parametrize("flags", ["a.py --compact", "a.c --derivatives 3", "a.onnx --batch 0"])
+def test_a_tuning_flag_that_cannot_apply_is_refused(run, s, flags):
+    name, flag, *_ = flags.split()
+    refused = run(f"export s.pws -o {flags}")
+    assert refused.code == 1
+    assert flag.strip("-") in refused.err
+    assert not Path(name).exists()
