@@ -55,7 +55,7 @@ def project(
             array.fill(0)
         if _sweep(*problem, multipliers, change, *scratch):
             break
-    for k in np.flatnonzero(change.any(axis=1)):
+    for k in np.flatnonzero(change.any(axis=1)).tolist():
         change[k, : sizes[k]] = limit * change[k, : sizes[k]] @ whiteners[k]
     return change
 

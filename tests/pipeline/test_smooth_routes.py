@@ -150,7 +150,7 @@ def test_a_region_is_met_and_never_left(name):
         assert region.contains(x).all()
         return waves(2 * (x[:, [0, -1]] - low[[0, -1]]) / (high - low)[[0, -1]] - 1)
 
-    s = pws.compile(model, region, degree=4, smooth=True)
+    s = pws.compile(model, region, degree=2, smooth=True)
     x = region_points(region, 50_000)
     assert s.report.met
     assert np.abs(s(x)[:, 0] - model(x)).max() <= s.report.tolerance[0]
