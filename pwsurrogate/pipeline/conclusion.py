@@ -153,11 +153,13 @@ def _obstacles(
             f"a step of {jump.size:.3g} in output {names[jump.output]!r} at ({place})",
             "the model may jump or be noisy there: narrow the domain, or loosen the tolerance",
         )
-    if fitted.shortfall is not None and fitted.shortfall.for_time:
+    if fitted.shortfall is not None and not fitted.shortfall.capped:
+        limit = f"the time limit of {request.time_limit:g} s"
+        limit = limit if request.time_limit < np.inf else "the cap on leaves"
         yield (
-            f"the time limit of {request.time_limit:g} s, in which the tolerance is out of reach",
+            f"{limit}, within which the tolerance is out of reach",
             "the tree is fitted for the least RMS error instead. Ask for rmse=, loosen the "
-            "tolerance, narrow the domain or raise time_limit by far",
+            "tolerance, narrow the domain or raise that limit by far",
         )
     if (interruption := _interruption(fitted, request, job))[0]:
         yield interruption

@@ -29,6 +29,7 @@ from pwsurrogate.search.state.moments import factorise, solve_backward
 from pwsurrogate.search.state.rules import Rules
 from pwsurrogate.search.state.sketch import Sketch
 
+PACE = 1.75  # half of Newton's step, where the error grows as the thickness to degree + 1
 MOMENTUM = 0.6
 SPEED_UP, SLOW_DOWN, TOP_GAIN = 1.2, 0.65, 5.0
 LONGEST_MOVE = 0.2  # of the neighbouring leaves' thickness
@@ -56,8 +57,7 @@ def refine(
     parent, step = sketch.hierarchy().parent, np.array([rules.power], np.int64)
     velocity = np.zeros((len(sketch.offsets), sketch.dimension + 1))
     gain = np.ones(len(sketch.offsets))
-    # Half of Newton's step, where the error grows as the thickness to the power degree + 1.
-    pace = 1.75 / (max(rules.power, 2) * (sketch.degrees.mean() + 1))
+    pace = PACE / (max(rules.power, 2) * (sketch.degrees.mean() + 1))
     for done in range(rounds if len(sketch.offsets) else 0):
         if job.expired:
             raise OutOfTime

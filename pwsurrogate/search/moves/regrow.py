@@ -15,6 +15,10 @@ from pwsurrogate.search.state.leaf_fits import fit_leaves, schedule
 from pwsurrogate.search.state.rules import Rules
 from pwsurrogate.search.state.sketch import Sketch
 
+KEPT_CUT = 0.7  # the share of regrowths that start from a cut of the old subtree
+RELOCATED = 20  # one leaf in this many is moved at a time
+LUCK = 0.5  # the spread of the factor on each leaf's loss, lest the same leaves always go
+
 
 def regrow_subtrees(
     sketch: Sketch, batch: Batch, most: int, rules: Rules, rng: np.random.Generator, job: Job
@@ -47,7 +51,7 @@ def regrow(
 ) -> Sketch:
     """Grow anew, most often from one of the lower cuts, which thereby becomes the root."""
     cut = slice(0, 0)
-    if size > 2 and rng.random() < 0.7:
+    if size > 2 and rng.random() < KEPT_CUT:
         cut = slice(first := int(rng.integers(1, sketch.n_leaves - 1)), first + 1)
     degree = int(np.median(sketch.degrees))
     start = Sketch.blank(
@@ -61,9 +65,9 @@ def relocate(
     sketch: Sketch, size: int, batch: Batch, rules: Rules, rng: np.random.Generator, job: Job
 ) -> Sketch:
     """Split the leaves that gain most, then remove ones that carry little of the loss."""
-    count = 1 + sketch.n_leaves // 20
+    count = 1 + sketch.n_leaves // RELOCATED
     sketch = split_best(sketch, batch, count, rules, rng, job)
     sketch, _ = refine(sketch, batch, rules, 6 if sketch.n_leaves <= WHOLE else 0, job)
     fit = fit_leaves(sketch, batch, group(sketch, batch.u, job), schedule(rules.power), job)
-    ranking = np.argsort(fit.losses * rng.lognormal(0, 0.5, sketch.n_leaves), kind="stable")
+    ranking = np.argsort(fit.losses * rng.lognormal(0, LUCK, sketch.n_leaves), kind="stable")
     return sketch.without(ranking[: max(sketch.n_leaves - size, 0)])

@@ -22,6 +22,9 @@ ROUNDS = 12
 SMALL = 120  # parameters up to which snapping is always tried
 JUMP_LEFT = 0.2  # a cut is at a kink if moving it leaves less than this of its squared jump
 ROUNDING = 1e-15
+ALIKE = 0.05  # leaves err alike where the lower quartile is this share of the top decile
+GAIN = 0.7  # another round follows only if some leaf's error has fallen to this share
+WIDER = 2.5  # borders than for moving cuts, since a kink may lie further off than a step
 
 
 def snap(sketch: Sketch, batch: Batch, rules: Rules, job: Job) -> Sketch:
@@ -41,7 +44,7 @@ def snap(sketch: Sketch, batch: Batch, rules: Rules, job: Job) -> Sketch:
     trial = sketch.copy()
     groups, fit, least = fitted(trial)
     slack, tight = np.quantile(fit.worst, [0.25, 0.9])
-    if sketch.n_parameters > SMALL and slack > 0.05 * tight and tight > 1e-6:
+    if sketch.n_parameters > SMALL and slack > ALIKE * tight and tight > 1e-6:
         return sketch  # leaves that err alike show a curved function, with no kinks to find
     for _ in range(ROUNDS):
         if not _move_to_kinks(trial, batch, groups, fit, rules.oblique, job):
@@ -51,7 +54,7 @@ def snap(sketch: Sketch, batch: Batch, rules: Rules, job: Job) -> Sketch:
         if loss > least * 1.001 + batch.weights.sum() * (1e3 * ROUNDING) ** rules.power:
             break
         sketch, least = trial.copy(), loss
-        if not (fit.worst < 0.7 * before - ROUNDING).any():
+        if not (fit.worst < GAIN * before - ROUNDING).any():
             break
     return sketch
 
@@ -61,7 +64,7 @@ def _move_to_kinks(
 ) -> bool:
     """One Gauss-Newton step on the jump across each cut, in place. False if no cut is at a kink."""
     index, value = find_borders(
-        sketch, sketch.hierarchy().parent, batch, groups, job, widen=2.5
+        sketch, sketch.hierarchy().parent, batch, groups, job, widen=WIDER
     ).rows()
     stride = 1 + len(index) // (200 * sketch.n_leaves)
     index, value = index[::stride], value[::stride]

@@ -15,6 +15,9 @@ from pwsurrogate.search.state.rules import MOST_TERMS, MOST_TERMS_TO_CUT, Rules,
 from pwsurrogate.search.state.sketch import Sketch
 from pwsurrogate.search.strategy.trials import TrialResult, run_trials
 
+BEHIND = 1.1  # a degree whose price is this many times the best ends the trials
+LEAST_GAIN = 0.9  # the share of the error that a higher degree may leave, at a given size
+
 
 def price(outcome: TrialResult, prefer: str, rules: Rules) -> tuple[float, float]:
     """Lower is better. Trees that cannot meet the aim under the caps come last."""
@@ -40,7 +43,7 @@ def try_degrees(
         )
         best, last = price(outcomes[0], prefer, rules), price(latest[0], prefer, rules)
         ideal = TrialResult(pool.leaf(first + 2), 0.0, 1)
-        behind = last[0] > 1.1 * best[0] if best[0] else last > (0, 1.1 * best[1])
+        behind = last[0] > BEHIND * best[0] if best[0] else last > (0, BEHIND * best[1])
         if job.expired or price(ideal, prefer, rules) >= best or behind:
             break
     return outcomes
@@ -89,7 +92,7 @@ def degree_for_size(samples: Batch, rules: Rules, seed: int, job: Job) -> int:
         for degree in range(2, top + 1):
             growth = _size(dimension, outputs, degree, size) / _size(dimension, outputs, best, size)
             if (found := error(degree)) < least * min(
-                0.9, growth ** -min((best + 1) / dimension, 1)
+                LEAST_GAIN, growth ** -min((best + 1) / dimension, 1)
             ):
                 best, least = degree, found
             elif degree > best + 1:

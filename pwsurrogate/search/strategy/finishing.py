@@ -28,6 +28,7 @@ from pwsurrogate.search.strategy.forecast import Plateau
 # then lower its error.
 NEW, REFIT, STUCK, HUNTED, DONE = range(-1, 4)
 MOST_TRIES, STUCK_TRIES = 40, 5  # hunts that a leaf may fail
+FREE_TRIES, TIGHTENING, TIGHTEST = 4, 0.01, 0.8  # each further one lowers its aim, down to this
 MOST_PASSES = 5
 SURPRISE = 1.15  # times the aim: a thorough hunt that finds so much has met a hidden feature
 SMALL_TREE = 64  # leaves. Of many more, one is sure to surprise a hunt; and hunts cost more.
@@ -96,7 +97,7 @@ class Finishing:
 
     def _aims(self) -> Floats:
         """A leaf that keeps failing by a hair must show more room, or give way to a larger one."""
-        return self.aim * np.clip(1.04 - 0.01 * self.tries, 0.8, 1)
+        return self.aim * np.clip(1 - TIGHTENING * (self.tries - FREE_TRIES), TIGHTEST, 1)
 
     def _edit(self, change: Callable[[Sketch], Sketch]) -> None:
         """Change the tree's shape. The leaves that stay keep their records."""

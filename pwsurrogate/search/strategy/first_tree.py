@@ -16,6 +16,9 @@ from pwsurrogate.search.strategy.trials import TrialResult, run_trials, trial_si
 
 STARTS = 4  # careful trials
 CLOSE = 1.15  # a second degree within this factor of the best gets half of them
+# A tree that needs this many times a trial's leaves gets no careful trials: its first cuts matter
+# little. Sooner where they would also choose the degree, which they could only do by extrapolation.
+OUTGROWN = {False: 3.0, True: 1.5}
 
 
 def rough_tree(
@@ -44,7 +47,7 @@ def choose_first_tree(
     best = ranked[0]
     if best.leaves <= 1:
         return best.sketch
-    if best.leaves > 3 * trial_size(best.sketch):  # the first cuts of a large tree matter little
+    if best.leaves > OUTGROWN[options.degree is None] * trial_size(best.sketch):
         return pool.leaf(best.sketch.degree)
     job.show("trying several first cuts")
     close = [o.sketch.degree for o in ranked[:2] if cost(o)[1] < CLOSE * cost(best)[1]]

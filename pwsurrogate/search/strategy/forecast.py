@@ -26,7 +26,7 @@ class Shortfall:
     """The finding that a search cannot meet its aim."""
 
     in_reach: float  # an estimate of the largest error that it could meet, over that aim
-    for_time: bool  # or else for a cap on the tree's size
+    capped: bool = False  # the tree has reached a cap on its size; or else this is a forecast
 
 
 class Plateau:
@@ -84,6 +84,4 @@ class Forecast:
             return None
         growth = GROWTH_SHARE * affordable / leaves
         slope = slope_of(self._worst, 1 / self.dimension)
-        return Shortfall(
-            max(UNSEEN * worst * growth**-slope, CLEAR_MISS), for_time=affordable < MOST_LEAVES
-        )
+        return Shortfall(max(UNSEEN * worst * growth**-slope, CLEAR_MISS))

@@ -37,6 +37,7 @@ WIDESPREAD = 0.25  # the share of failing leaves from which a miss is no local m
 # A search whose aim is out of reach goes on until these seconds have passed in all, or this share
 # of the time limit: a user who hears "no" wants it soon, with a tree that is of some use.
 PATIENCE = 40.0, 1 / 7
+GROWTH_TIME = 0.85  # of what is left then; the rest lowers the tree's peaks
 AFRESH = 2.0  # a tree that misses an RMS aim by this factor is no start: its degree may be wrong
 SPEEDY_TERMS = 20  # of a leaf, where speed is preferred and no trials weigh the degrees
 MOST_ALTERNATIONS = 6  # between an RMS aim and a largest error
@@ -101,7 +102,7 @@ class Search:
         if self.shortfall is not None:
             yield from self._as_time_allows(job)
         elif worst > CLEAR_MISS and failing.mean() > WIDESPREAD and self._capped():
-            self.shortfall = Shortfall(worst / MERGED, for_time=False)
+            self.shortfall = Shortfall(worst / MERGED, capped=True)
             yield from self._as_the_caps_allow(job)
 
     def _lower_maximum(self, start: Sketch, to_beat: float, job: Job) -> Iterator[Sketch]:
@@ -175,7 +176,7 @@ class Search:
         stage = job.within(max(patience - job.elapsed, job.elapsed / 3))
         with suppress(OutOfTime):
             pool, held = self.pool.hold_out(stage)
-            alike, part = np.ones(held.y.shape[1]), stage.within(0.85 * stage.remaining)
+            alike, part = np.ones(held.y.shape[1]), stage.within(GROWTH_TIME * stage.remaining)
             limits = self._any_degree(), self.rules
             growth = AverageGrowth(pool, held, alike, *limits, self.rng, part, endless=True)
             # Cuts that chase the worst corners serve the average badly; others take time.

@@ -34,6 +34,7 @@ LEAST_GAIN, MOST_LOSS = 0.93, 1.25
 DEAR = 0.7  # the power by which very many terms count against a degree: they slow every round
 ENOUGH = 3  # samples for each term; a polynomial with fewer may swing wildly between them
 LEAST_STRESS = 0.2  # factor on the residuals of an output that is far within its aim
+BOLDNESS = 0.8  # the share of the leaves that seem to lack which a round adds, lest it overshoot
 MOST_STALLS = 3
 
 
@@ -84,7 +85,7 @@ class AverageGrowth:
             if stuck or plateau.reached(sketch.n_leaves, errors.max()):
                 return
             lacking = min(errors.max(), 10) ** (1 / slope) - 1 if self.enough else np.inf
-            grown = self._grown(sketch, errors, max(0.8 * lacking, LEAST_RATE))
+            grown = self._grown(sketch, errors, max(BOLDNESS * lacking, LEAST_RATE))
             sketch, stalls = grown, stalls + (grown.n_leaves <= sketch.n_leaves)
         while (trimmed := self._trimmed(sketch)) is not None:
             yield (sketch := trimmed), float(self.errors(trimmed).max())

@@ -28,6 +28,7 @@ NEAR = 2.0, 0.3  # a tree may be finished once no error is this many aims, nor t
 BOLDNESS = 0.7  # a round adds this share of the leaves that seem to lack, lest it add too many
 FEW, MOST_STALLS = 1 / 12, 4  # rounds with so few failing leaves, or with no new leaf, end growth
 WORTH_A_ROUND = 0.96  # of the best projected size: a tree that is larger already cannot beat it
+UNEVEN, MEMORY = (0.7, 1.4), 0.8  # bound a round's change of emphasis, and let the old one fade
 STUBBORN = 0.7  # of the worst error remains after two rounds, where a narrow feature is suspected
 
 
@@ -94,8 +95,8 @@ def projected_size(state: Survey, aim: float) -> float:
 
 def level(state: Survey) -> Sketch:
     """A copy in which leaves with larger errors than most push harder on their cuts."""
-    ratios = np.clip(state.errors / max(float(np.median(state.errors)), 1e-300), 0.7, 1.4)
-    return replace(state.sketch.copy(), emphasis=state.sketch.emphasis**0.8 * np.sqrt(ratios))
+    ratios = np.clip(state.errors / max(float(np.median(state.errors)), 1e-300), *UNEVEN)
+    return replace(state.sketch.copy(), emphasis=state.sketch.emphasis**MEMORY * np.sqrt(ratios))
 
 
 def grow_to_aim(
