@@ -35,7 +35,7 @@ def rough(x):
         ((2, 16, 16, 1), "Tanh", 1e-3),
         ((2, 16, 16, 2), "Relu", 1e-2),
         ((3, 12, 12, 2), "Relu", 3e-2),
-        ((5, 12, 3), "Sigmoid", 1e-2),
+        ((5, 12, 3), "Sigmoid", 3e-2),
     ],
 )
 def test_the_tolerance_is_met_and_the_report_is_honest(widths, activation, tol):

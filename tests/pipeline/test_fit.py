@@ -30,7 +30,7 @@ def test_the_report_shows_overfitting():
 
 @pytest.mark.parametrize("penalty", [2e-4, "auto"])
 def test_a_penalty_finds_the_true_size(penalty):
-    s = pws.fit(*noisy_crease(), degree=1, leaf_penalty=penalty)
+    s = pws.fit(*noisy_crease(), degree=1, leaf_penalty=penalty, max_leaves=8)
     assert s.n_leaves == 2
     assert s.report.leaf_penalty > 0
 
@@ -82,3 +82,26 @@ def test_a_frame_keeps_its_names_and_follows_the_domain():
 def test_rows_outside_the_domain_are_refused():
     with pytest.raises(pws.DomainError, match="row 1 of X has x0 = 2"):
         pws.fit([[0.0], [2.0]], [0, 1], [(0, 1)])
+
+
+def skewed(kind, n=600):
+    rng = np.random.default_rng(0)
+    bulk = rng.uniform(0, 10, n)
+    if kind == "heavy tail":
+        return 3 * rng.pareto(0.8, n)
+    if kind == "mostly equal":
+        return np.r_[np.zeros(30 * n), bulk[:60]]
+    return np.r_[bulk, kind]
+
+
+@pytest.mark.parametrize("kind", [200.0, -1e6, "heavy tail", "mostly equal"])
+def test_skewed_rows_hide_no_kink(kind):
+    x = skewed(kind)
+    s = pws.fit(x, np.abs(x - 4), degree=1, max_leaves=4, threads=1)
+    assert s(x)[:, 0] == pytest.approx(np.abs(x - 4), abs=1e-5)
+
+
+def test_a_far_row_hides_no_oblique_kink():
+    x = np.vstack([random_points(SQUARE, 600), [3000, 0.5]])
+    s = pws.fit(x, crease(x), degree=1, max_leaves=3, threads=1)
+    assert s(x)[:, 0] == pytest.approx(crease(x), abs=1e-5)

@@ -1,22 +1,19 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from pwsurrogate.core.box import as_box
 from pwsurrogate.core.polytope import cell_vertices
-from pwsurrogate.models.loading import open_source
 from pwsurrogate.parallel.job import Job
 from pwsurrogate.sampling.cells import CellSampler
+from pwsurrogate.sampling.gauge import Gauge
 from pwsurrogate.sampling.hunt import Hunt
-from pwsurrogate.sampling.oracle import Oracle, OutOfTime
+from pwsurrogate.sampling.oracle import OutOfTime
 from tests.factories import random_tree
+from tests.search.cases import oracle_of
 
 LEAVES = np.arange(6)
-
-
-def probe_of(function, dimension):
-    box = as_box([(-1, 1)] * dimension)
-    return Oracle(open_source(function, box), box)
 
 
 def scatter(tree, count, on_boundary):
@@ -56,7 +53,7 @@ def test_a_step_slides_along_the_face_that_it_meets():
 @pytest.mark.parametrize("dimension", [2, 5])
 def test_the_hunt_finds_the_worst_vertex_of_affine_leaves(dimension):
     tree = random_tree(dimension, 6)
-    hunt = Hunt(tree, probe_of(lambda x: 0 * x[:, 0], dimension), np.random.default_rng(0), Job())
+    hunt = Hunt(tree, oracle_of(lambda x: 0 * x[:, 0], dimension), np.random.default_rng(0), Job())
     hunt.search(LEAVES, np.ones(1), 2.0)
     worst = [
         np.abs(tree.evaluate(vertices, np.full(len(vertices), k))).max()
@@ -71,15 +68,29 @@ def test_the_hunt_climbs_a_sharp_peak_that_samples_understate():
     def peak(x):
         return tree.coefficients[0, 0, 0] + np.exp(-np.abs(x - 0.3).sum(axis=1))
 
-    hunt = Hunt(tree, probe_of(peak, 4), np.random.default_rng(0), Job())
+    hunt = Hunt(tree, oracle_of(peak, 4), np.random.default_rng(0), Job())
     hunt.search(np.array([0]), np.ones(1), 4.0)
     assert 0.95 < hunt.errors.max() <= 1
 
 
-def test_an_expired_job_stops_the_probe():
-    oracle, u = probe_of(lambda x: x[:, 0], 1), np.linspace(-1, 1, 100_000)[:, None]
+def test_an_expired_job_stops_the_oracle():
+    oracle, u = oracle_of(lambda x: x[:, 0], 1), np.linspace(-1, 1, 100_000)[:, None]
     with pytest.raises(OutOfTime):
         oracle(u, Job(0))
     y = oracle.leading(u, Job(0), at_least=5)
     assert 5 <= len(y) < len(u)
     assert (y == u[: len(y)]).all()
+
+
+def test_a_relative_hunt_finds_the_end_of_a_narrow_valley():
+    """The relative error is below 1 but in a strip 1e-6 wide, and largest at its end."""
+    tree = random_tree(2, 1, degree=1)
+    tree = replace(tree, centres=[[0, 0]], radii=[[1, 1]], coefficients=[[[-0.2, 1, 0.5]]])
+
+    def model(x):
+        return x[:, 0] + 0.5 * x[:, 1] - 0.2 + 1e-9 * (2 + x[:, 1])
+
+    gauge = Gauge(1e-3, np.full(1, 1e-9), np.full(1, np.inf))
+    hunt = Hunt(tree, oracle_of(model, 2), np.random.default_rng(0), Job(), gauge=gauge)
+    hunt.search(np.array([0]), np.ones(1), 2.0)
+    assert hunt.errors.max() == pytest.approx(3, rel=0.02)

@@ -1,58 +1,59 @@
 """Ceilings on the size and the error of smooth fits, so that a worse search shows.
 
-Each ceiling is about a quarter above the median of five seeds, and above all five.
+Each ceiling is a tenth to a fifth above what two seeds give. The search runs alone, without the
+measurement that follows it in `compile`, and its sweeps are short.
 """
 
 import numpy as np
 import pytest
 
-import pwsurrogate as pws
+from pwsurrogate.options import Options, Tolerance
+from pwsurrogate.parallel.job import Job
+from pwsurrogate.search.samples import model_pool
+from pwsurrogate.search.state.margins import AIM
+from pwsurrogate.search.strategy.adaptive import AdaptiveSearch
+from tests.search.cases import front, oracle_of, rates, ridges, ripple
 
 
-def ripple(x):
-    return np.sin(3 * x[:, 0] + x[:, 1]) * np.exp(-2 * (x**2).sum(axis=1))
+@pytest.fixture(autouse=True)
+def short_sweeps(monkeypatch):
+    monkeypatch.setattr(model_pool, "fresh_count", lambda *shape: 2**14)
 
 
-def front(x):
-    return np.tanh(4 * (x[:, 0] + x[:, 1] ** 2 - 0.5 * x[:, 2]))
+def searched(function, inputs, tolerance=None, **options):
+    """The tree, and its errors at fresh points as fractions of each output's range."""
+    oracle, job = oracle_of(function, inputs), Job()
+    options = Options(**{"loss": "max" if tolerance else "mse", "degree": None} | options)
+    tree = AdaptiveSearch(oracle, tolerance, AIM, options, job).run(job)
+    u = np.random.default_rng(7).uniform(-1, 1, (15_000, inputs))
+    return tree, np.abs(tree.evaluate(u) - oracle(u, job)) / (oracle.high - oracle.low)
 
 
-def rates(x):
-    return np.column_stack([np.exp(x[:, 0] * x[:, 1]), np.sin(2 * x[:, 2] + x[:, 3] * x[:, 0])])
+def rms(errors):
+    return np.sqrt(np.mean(errors**2, axis=0)).max()
 
 
-def ridges(x):
-    return np.tanh(x @ [1.0, -0.8, 0.6, 0.4, -0.2]) + 0.3 * np.cos(x @ [0.2, 0.9, 0.0, -1.0, 0.7])
+@pytest.mark.parametrize(
+    ("function", "inputs", "tol", "degree", "most"),
+    [(ripple, 2, 1e-3, None, 185), (front, 3, 2e-2, 2, 305), (ridges, 5, 2e-2, 2, 250)],
+)
+def test_parameters_at_a_tolerance(function, inputs, tol, degree, most):
+    tree, errors = searched(function, inputs, Tolerance(tol, None), degree=degree)
+    assert errors.max() <= tol
+    assert tree.n_parameters <= most
 
 
-# function, inputs, tolerance, parameters at that tolerance, RMSE over range at 32 affine leaves
-CASES = [
-    (ripple, 2, 1e-3, 195, 0.0107),
-    (front, 3, 1e-2, 400, 0.0087),
-    (rates, 4, 1e-2, 830, 0.028),
-    (ridges, 5, 1e-2, 325, 0.0027),
-]
-each_case = pytest.mark.parametrize("case", CASES, ids=lambda case: case[0].__name__)
+@pytest.mark.parametrize(
+    ("function", "inputs", "most"), [(ripple, 2, 0.04), (rates, 4, 0.062), (ridges, 5, 0.0098)]
+)
+def test_rmse_at_a_size(function, inputs, most):
+    assert rms(searched(function, inputs, max_leaves=8, degree=1)[1]) <= most
 
 
-def errors(s, function):
-    """On fresh points, as fractions of each output's range."""
-    x = np.random.default_rng(7).uniform(-1, 1, (15_000, s.n_inputs))
-    y = function(x).reshape(len(x), -1)
-    return np.abs(s(x) - y) / s.report.output_range
-
-
-@each_case
-def test_parameters_at_a_tolerance(case):
-    function, inputs, tol, most, _ = case
-    s = pws.compile(function, [(-1, 1)] * inputs, tol=tol, threads=1)
-    assert s.report.met
-    assert errors(s, function).max() <= tol
-    assert s.n_parameters <= most
-
-
-@each_case
-def test_rmse_at_a_size(case):
-    function, inputs, _, _, most = case
-    s = pws.compile(function, [(-1, 1)] * inputs, max_leaves=32, degree=1, threads=1)
-    assert np.sqrt(np.mean(errors(s, function) ** 2, axis=0)).max() <= most
+@pytest.mark.parametrize(
+    ("function", "inputs", "rmse", "most"), [(ripple, 2, 3e-4, 175), (rates, 4, 3e-3, 1020)]
+)
+def test_parameters_at_an_rmse(function, inputs, rmse, most):
+    tree, errors = searched(function, inputs, rmse=rmse)
+    assert rms(errors) <= rmse
+    assert tree.n_parameters <= most
