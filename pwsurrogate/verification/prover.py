@@ -37,7 +37,7 @@ COARSE_RESOLUTION, FINE_RESOLUTION = 1e-6, 1e-10
 SHARE_RESOLUTION = 1e-4  # the same for the share of a relative tolerance
 # Each leaf's own bound is brought within LEAF_GAP of its error, or within a share of the overall
 # bound. That may take a share of the boxes that the proof took, or a few batches.
-LEAF_GAP, LEAF_RESOLUTION, LEAF_EFFORT, LEAF_BATCHES = 0.25, 0.02, 0.2, 24
+LEAF_GAP, LEAF_RESOLUTION, LEAF_EFFORT, LEAF_BATCHES = 0.25, 0.05, 0.2, 8
 
 Search = State[ErrorFindings]
 

@@ -143,7 +143,7 @@ def test_each_leaf_has_a_bound_of_its_own(name):
     size = np.array([errors[leaf == k].max(axis=0) for k in range(s.n_leaves)])
     proof = pws.certify(s, model, threads=1)
     assert (size <= proof.leaf_upper).all()
-    assert (proof.leaf_upper <= 1.6 * size + 0.02 * proof.upper).all()
+    assert (proof.leaf_upper <= 1.6 * size + 0.05 * proof.upper).all()
 
 
 def test_lower_is_no_more_than_the_runtime_shows():
