@@ -1,11 +1,17 @@
-"""Design a stirred reactor over a trained network, with HiGHS. Needs scikit-learn.
+"""Design a stirred reactor over a trained network, with HiGHS, and prove the design optimal.
 
 The reactions are A -> B -> C, and B is the product. A tanh network, which has no mixed-integer
 linear form, stands in for the plant. Above 350 K the reactor needs a steam jacket.
+
+Needs scikit-learn and skl2onnx. `--picture reactor.png` draws the result, and needs matplotlib.
 """
+
+import argparse
 
 import highspy
 import numpy as np
+from skl2onnx import to_onnx
+from skl2onnx.common.data_types import DoubleTensorType
 from sklearn.neural_network import MLPRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -25,33 +31,61 @@ def plant(x: np.ndarray) -> np.ndarray:
     return np.column_stack([product, second * product])
 
 
-def design(s: pws.Surrogate, band: bool) -> tuple[float, np.ndarray]:
-    """The highest profit, and the temperature and residence time that give it."""
-    model = highspy.Highs()
-    model.silent()
-    x = {name: model.addVariable(low, high, name=name) for name, (low, high) in DOMAIN.items()}
-    jacket = model.addBinary(name="jacket")
+def profit(product, residence_time, jacket):
+    return 100 * product - 1.5 * residence_time - 3 * jacket
 
-    link = pws.embed(s, model, x, band=band)
-    product, waste = link.outputs
 
-    model.addConstr(waste <= WASTE_LIMIT)
-    model.addConstr(x["temperature"] <= 350 + 30 * jacket)
-    model.maximize(100 * product - 1.5 * x["residence_time"] - 3 * jacket)
-    return model.getObjectiveValue(), link.solution()[0]
+def draw(predict, best: np.ndarray, path: str) -> None:
+    """The network's profit over the domain, the waste limit, and the best design."""
+    from matplotlib.figure import Figure
 
+    temperature, time = np.meshgrid(*(np.linspace(*ends, 200) for ends in DOMAIN.values()))
+    product, waste = predict(np.column_stack([temperature.flat, time.flat])).T.reshape(2, 200, 200)
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    axes = figure.subplots()
+    shades = axes.contourf(temperature, time, profit(product, time, temperature > 350), 20)
+    axes.contourf(temperature, time, waste, [WASTE_LIMIT, np.inf], colors="white", alpha=0.65)
+    axes.contour(temperature, time, waste, [WASTE_LIMIT], colors="black")
+    axes.text(366, 16, "too much waste", ha="center")
+    axes.plot(*best, "r*", markersize=14, label="proven optimum")
+    axes.set(xlabel="temperature, K", ylabel="residence time, min")
+    axes.legend(loc="lower left")
+    figure.colorbar(shades, label="profit")
+    figure.savefig(path, dpi=130)
+
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--picture", metavar="FILE", help="draw the result to this file")
+picture = parser.parse_args().picture
 
 runs = np.random.default_rng(0).uniform(*np.transpose(list(DOMAIN.values())), (600, 2))
 perceptron = MLPRegressor(
     hidden_layer_sizes=(24, 24), activation="tanh", solver="lbfgs", max_iter=2000, random_state=0
 )
-network = make_pipeline(StandardScaler(), perceptron).fit(runs, plant(runs))
+pipeline = make_pipeline(StandardScaler(), perceptron).fit(runs, plant(runs))
+# A proof reads the network's operators, so it needs ONNX or torch, and not `pipeline.predict`.
+network = to_onnx(pipeline, runs[:1], final_types=[("shares", DoubleTensorType([None, 2]))])
+s = pws.compile(network, DOMAIN, atol=5e-3, degree=1)
 
-s = pws.compile(network.predict, DOMAIN, atol=5e-3, degree=1)
-profit, best = design(s, band=False)
-product, waste = network.predict(best[None])[0]
-print(f"{s.n_leaves} leaves; run at {best[0]:.1f} K for {best[1]:.1f} min; profit {profit:.2f}")
-print(f"there the network gives product {product:.3f} and waste {waste:.3f}")
+model = highspy.Highs()
+model.silent()
+x = {name: model.addVariable(low, high, name=name) for name, (low, high) in DOMAIN.items()}
+jacket = model.addBinary(name="jacket")
+link = pws.embed(s, model, x)
+product, waste = link.outputs
+model.addConstr(waste <= WASTE_LIMIT)
+model.addConstr(x["temperature"] <= 350 + 30 * jacket)
 
-ceiling, _ = design(s, band=True)
-print(f"within the surrogate's measured error, no design of the network beats {ceiling:.2f}")
+model.maximize(profit(product, x["residence_time"], jacket))
+best, _ = link.solution()
+print(f"surrogate of {s.n_leaves} leaves: run at {best[0]:.1f} K for {best[1]:.2f} min")
+print(f"  profit {model.getObjectiveValue():.3f}, waste {pipeline.predict([best])[0, 1]:.4f}")
+
+result = pws.solve(model, {link: network})
+best, _ = link.solution()
+print(f"network: run at {best[0]:.1f} K for {best[1]:.2f} min")
+print(f"  profit {result.objective:.3f}, waste {pipeline.predict([best])[0, 1]:.4f}")
+print(f"  {result.status}: it is proven that no design beats {result.bound:.3f}")
+
+if picture:
+    draw(pipeline.predict, best, picture)

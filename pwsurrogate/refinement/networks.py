@@ -13,12 +13,12 @@ from pwsurrogate.graph.reading import naming_singularities, read_network
 from pwsurrogate.models.loading import source_behind
 from pwsurrogate.parallel.job import Job
 from pwsurrogate.refinement.planes import Planes, fitted_planes, proven_planes
-from pwsurrogate.refinement.stencils import onto_walls, stencil
+from pwsurrogate.refinement.stencils import lines, onto_walls, stencil
 from pwsurrogate.sampling.uniform import uniform_points
 from pwsurrogate.verification.enclosures.enclosure import Encloser
 
 CHECKED_POINTS = 512  # at which the network is compared with its surrogate
-FIT_POINTS, MEASURED_POINTS = 32, 128  # in each box, where a proof follows and where none does
+FIT_POINTS, MEASURED_POINTS = 9, 128  # beside the lines of a box, with a proof and without
 SCATTERED_POINTS, LEAF_POINTS = 8192, 8  # over the domain and in each leaf, that every band holds
 MEASURED_MARGIN = 0.25  # of a measured band's width, on each side, for what lies between points
 LEAST_RANGE = 1e-7  # of an output's size: an output that spans less is constant but for rounding
@@ -100,13 +100,14 @@ class TrueNetwork:
         return seen.bends + unexplained[:, None] * sides / sides.max(axis=1, keepdims=True)
 
     def _fit(self, low: Floats, high: Floats) -> Planes:
-        design = stencil(low.shape[1], FIT_POINTS if self.proven else MEASURED_POINTS)
+        d, count = low.shape[1], FIT_POINTS if self.proven else MEASURED_POINTS
+        design = np.vstack([*map(np.vstack, lines(d)), stencil(d, count)])
         centre, radius = ((low + high) / 2)[:, None], ((high - low) / 2)[:, None]
         u = centre + radius * design
         if len(self.chart.limits):
             u = self.chart.confine(onto_walls(self.chart, u, radius > 0))
         t = np.divide(u - centre, radius, out=np.zeros_like(u), where=radius > 0)
-        return fitted_planes(design, t, self(u), self.ranges)
+        return fitted_planes(t, self(u), self.ranges)
 
     def _widen(self, low: Floats, high: Floats) -> Planes:
         seen = self.fitted(low, high)

@@ -1,13 +1,12 @@
 """A plane through a network's values in each box, and how far the network strays from it."""
 
 from dataclasses import dataclass, fields, replace
-from functools import cache
 
 import numpy as np
 
 from pwsurrogate.base.arrays import Floats, Ints
-from pwsurrogate.core.basis import exponents, monomials
 from pwsurrogate.parallel.job import Job
+from pwsurrogate.refinement.stencils import lines
 from pwsurrogate.verification.enclosures import taylor
 from pwsurrogate.verification.enclosures.boxes import Boxes
 from pwsurrogate.verification.enclosures.cells import WidenedCells
@@ -15,7 +14,7 @@ from pwsurrogate.verification.enclosures.enclosure import Encloser, Enclosure
 from pwsurrogate.verification.enclosures.rounding import EPSILON
 
 PROOF_GAP = 0.15  # of the width that was seen: how much further each side of a band may lie
-MOST_OPEN_BOXES = 256  # in one cell; past that a looser band is cheaper, and the cell gets split
+MOST_OPEN_BOXES = 64  # in one cell; past that a looser band is cheaper, and the cell gets split
 
 
 @dataclass(frozen=True)
@@ -42,23 +41,22 @@ class Planes:
         return self.above - self.below
 
 
-def fitted_planes(design: Floats, t: Floats, values: Floats, ranges: Floats) -> Planes:
-    """From (boxes, points, outputs) values at the points t, which are the `design` or near it."""
+def fitted_planes(t: Floats, values: Floats, ranges: Floats) -> Planes:
+    """From (boxes, points, outputs) values at the points t, of which the first are the `lines`.
+
+    A side is to blame for as much as the network bends along it, and as its slope differs from
+    one line to the next.
+    """
     level = values.mean(axis=1, keepdims=True)
     spread = t - t.mean(axis=1, keepdims=True)
     gram = spread.transpose(0, 2, 1) @ spread + 1e-12 * np.eye(t.shape[2])
     slopes = np.linalg.solve(gram, spread.transpose(0, 2, 1) @ (values - level))
     rest = values - t @ slopes
-    curved = _curved_terms(design.tobytes(), *design.shape) @ ((rest - level) / ranges)
-    bends = np.abs(curved).sum(axis=2) @ taylor.shares(t.shape[2], 2)[:, 1 + t.shape[2] :].T
-    return Planes(slopes.transpose(0, 2, 1), rest.min(axis=1), rest.max(axis=1), bends)
-
-
-@cache
-def _curved_terms(design: bytes, points: int, dimension: int) -> Floats:
-    """(terms of degree 2, points): takes values to the least-squares quadratic's coefficients."""
-    basis = monomials(np.frombuffer(design).reshape(points, dimension), 2)
-    return np.asarray(np.linalg.pinv(basis)[exponents(dimension, 2).sum(axis=1) == 2])
+    shape = lines(t.shape[2]).shape[:3]
+    on_lines = (rest / ranges)[:, : np.prod(shape)].reshape(len(t), *shape, len(ranges))
+    first, middle, last = np.moveaxis(on_lines, 3, 0)
+    bends = np.abs(first + last - 2 * middle).max(axis=2) + np.ptp(last - first, axis=2) / 2
+    return Planes(slopes.transpose(0, 2, 1), rest.min(axis=1), rest.max(axis=1), bends.sum(axis=2))
 
 
 def proven_planes(

@@ -39,7 +39,7 @@ class Place:
     mixed: Ints  # columns that follow from the weights: q, then v and the middle of its band
     weights: Ints  # columns that add up to 1
     owner: Ints  # the cell of each
-    band: Floats  # (cells, outputs) half-widths, in v
+    pieces: Pieces  # the cells, in q and v
     band_rows: Ints  # (2, outputs)
 
 
@@ -63,17 +63,16 @@ def relax(batches: Sequence[Batch], n_known: int, *, binaries: bool) -> Relaxati
         pieces, low, high = _pieces(copy, binaries)
         one = formulate(pieces, "hull", MAX_CORNER_DIMENSION)
         blocks.append(Block(one.program, low, high, pieces.middle, pieces.scale))
-        parts.append((one, pieces.band))
+        parts.append((one, pieces))
     builder, starts = tied(batches, blocks, n_known)
     places = []
-    for copy, block, (one, band), (column, row) in zip(
+    for copy, block, (one, pieces), (column, row) in zip(
         copies_of(batches), blocks, parts, starts, strict=True
     ):
-        assert band is not None
-        count = 2 * band.shape[1]
+        count = 2 * pieces.n_outputs
         mixed = column + np.arange(copy.dimension + count)
         rows = (row + one.program.n_rows - count + np.arange(count)).reshape(2, -1)
-        places.append(Place(block, mixed, column + one.weights, one.owner, band, rows))
+        places.append(Place(block, mixed, column + one.weights, one.owner, pieces, rows))
         _within_walls(builder, copy, block, mixed[: copy.dimension])
     return Relaxation(builder.build(), places)
 

@@ -6,23 +6,37 @@ from itertools import product
 import numpy as np
 
 from pwsurrogate.base.arrays import Bools, Floats, frozen
-from pwsurrogate.core.basis import n_terms
 from pwsurrogate.core.chart import Chart
 
 MOST_PER_AXIS = 9
+LINES = 8  # along one axis, beside that through the centre
 PROJECTIONS = 4  # onto one wall after another, which comes near enough to an edge of several
 
 
 @cache
 def stencil(dimension: int, size: int) -> Floats:
-    """About `size` points of [-1, 1]^dimension, with the centre, that determine a quadratic."""
+    """About `size` points of [-1, 1]^dimension, with the centre."""
     for count in range(MOST_PER_AXIS, 1, -2):
         if count**dimension <= size:
             return frozen(list(product(np.linspace(-1, 1, count), repeat=dimension)))
-    pairs = max(size // 2, n_terms(dimension, 2))
-    corners = np.random.default_rng(0).choice([-1.0, 1.0], (pairs, dimension))
-    half = np.vstack([np.eye(dimension), corners])
-    return frozen(np.unique(np.vstack([np.zeros(dimension), half, -half]), axis=0))
+    axes = np.eye(dimension)
+    return frozen(np.vstack([np.zeros(dimension), axes, -axes, _corners(dimension, size)]))
+
+
+@cache
+def lines(dimension: int) -> Floats:
+    """(dimension, lines, 3, dimension): the ends and the middle of lines along each axis."""
+    through = np.vstack([np.zeros(dimension), _corners(dimension, LINES)])
+    along = np.eye(dimension, dtype=bool)[:, None, None]
+    return frozen(np.where(along, np.array([-1.0, 0.0, 1.0])[:, None], through[:, None]))
+
+
+def _corners(dimension: int, count: int) -> Floats:
+    """All of the unit box's, or this many in opposite pairs."""
+    if 2**dimension <= count:
+        return np.array(list(product((-1.0, 1.0), repeat=dimension)))
+    half = np.random.default_rng(0).choice([-1.0, 1.0], (count // 2, dimension))
+    return np.vstack([half, -half])
 
 
 def onto_walls(chart: Chart, u: Floats, moving: Bools) -> Floats:

@@ -15,8 +15,8 @@ import numpy as np
 
 from pwsurrogate.base.arrays import Bools, Floats
 from pwsurrogate.parallel.job import Job
-from pwsurrogate.refinement.copies import Batch, Copy, by_copy, copies_of
-from pwsurrogate.refinement.relaxation import Relaxation, relax
+from pwsurrogate.refinement.copies import Batch, copies_of
+from pwsurrogate.refinement.relaxation import Place, Relaxation, relax
 from pwsurrogate.solvers.program import Program
 from pwsurrogate.solvers.warm_lp import Vertex, WarmLp
 from pwsurrogate.solvers.workspaces.workspace import Workspace
@@ -24,6 +24,7 @@ from pwsurrogate.solvers.workspaces.workspace import Workspace
 MOST_NODES = 400
 MOST_WORK = 4e7  # nodes times matrix entries, which keeps the search short in a large model
 INTEGRAL, WEIGHTLESS = 1e-6, 1e-9
+TINY_PRICE = 1e-12  # an error that costs nothing may still make a solution infeasible
 REACH_MARGIN = 1e-6  # of a block's side: more than a linear program's tolerance
 
 
@@ -49,14 +50,14 @@ class _Node:
     upper: Floats = field(compare=False)
     costs: Floats = field(compare=False)
     values: Floats | None = field(compare=False, default=None)
-    weights: Floats | None = field(compare=False, default=None)  # of each cell
+    fork: tuple[int, Bools] | None = field(compare=False, default=None)  # a copy, and some cells
 
 
 def survey(batches: Sequence[Batch], workspace: Workspace, cutoff: float, job: Job) -> Survey:
     """Only solutions below `cutoff` are of interest. The model's objective must be linear."""
     relaxation = relax(batches, workspace.linear.n_columns, binaries=False)
     program = workspace.joined(relaxation.program)
-    search = _Search(copies_of(batches), relaxation, program, workspace.linear, cutoff)
+    search = _Search(relaxation, program, workspace.linear, cutoff)
     return WarmLp.use(program, job, partial(search.run, job))
 
 
@@ -88,15 +89,14 @@ def reachable(batches: Sequence[Batch], workspace: Workspace, job: Job) -> list[
 class _Search:
     def __init__(
         self,
-        copies: Sequence[Copy],
         relaxation: Relaxation,
         program: Program,
         linear: Program,
         cutoff: float,
     ) -> None:
-        self._copies, self._places, self._program = copies, relaxation.places, program
+        self._places, self._program = relaxation.places, program
         self._linear, self._cutoff = linear, cutoff
-        self._firsts = np.cumsum([0, *map(len, copies)])
+        self._firsts = np.cumsum([0, *(len(place.pieces) for place in self._places)])
         self._weights = np.concatenate([place.weights for place in self._places])
         self._mixed = np.concatenate([place.mixed for place in self._places])
         pairs = zip(self._firsts, self._places, strict=False)
@@ -147,20 +147,22 @@ class _Search:
         beaten = cell_bounds >= self._cutoff
         self._excluded = min(self._excluded, cell_bounds[beaten].min(initial=math.inf))
         cell_bounds[beaten] = math.inf
-        prices = (np.abs(found.row_duals[place.band_rows]).sum(axis=0) for place in self._places)
-        costs = [place.band @ price for place, price in zip(self._places, prices, strict=True)]
-        weights = np.add.reduceat(found.values[self._weights], self._starts)
+        costs, fork, worst = [], None, 0.0
+        for k, place in enumerate(self._places):
+            prices = np.abs(found.row_duals[place.band_rows]).sum(axis=0)
+            costs.append(place.pieces.band @ prices)
+            present = node.cell_bounds[self._firsts[k] : self._firsts[k + 1]] < math.inf
+            errors, side = _fork(place, found.values, present)
+            if (loss := errors @ (prices + TINY_PRICE)) > worst:
+                fork, worst = (k, side), loss
         values = found.values[:known].copy()
         return _Node(
-            bound, cell_bounds, node.lower, node.upper, np.concatenate(costs), values, weights
+            bound, cell_bounds, node.lower, node.upper, np.concatenate(costs), values, fork
         )
 
     def _children(self, node: _Node) -> list[_Node]:
-        """None where the integers are whole, and each copy's weight is on cells that touch.
-
-        The error of such a mix is like that of the cells' bands, so smaller cells are its cure.
-        """
-        if node.values is None or node.weights is None:
+        """None where the integers are whole and each copy keeps near to a cell's band."""
+        if node.values is None:
             return []
         fractions = np.abs(node.values - np.round(node.values)) * self._linear.integer
         if fractions.max(initial=0) > INTEGRAL:
@@ -173,27 +175,37 @@ class _Search:
                 _Node(node.bound, node.cell_bounds, *bounds, node.costs)
                 for bounds in ((node.lower, upper), (lower, node.upper))
             ]
-        mixes = by_copy(self._copies, node.weights)
-        forks = [_fork(copy, mix) for copy, mix in zip(self._copies, mixes, strict=True)]
-        k = max(range(len(forks)), key=lambda k: forks[k][0])
-        if forks[k][0] <= 0:
+        if node.fork is None:
             return []
-        children = []
-        for side in (forks[k][1], ~forks[k][1]):
+        (k, side), children = node.fork, []
+        for left_out in (side, ~side):
             cell_bounds = node.cell_bounds.copy()
-            cell_bounds[self._firsts[k] + np.flatnonzero(side)] = math.inf
+            cell_bounds[self._firsts[k] + np.flatnonzero(left_out)] = math.inf
             children.append(_Node(node.bound, cell_bounds, node.lower, node.upper, node.costs))
         return children
 
 
-def _fork(copy: Copy, weights: Floats) -> tuple[float, Bools]:
-    """How far apart the cells of a mix lie, and the cells on one side of a plane between them."""
+def _fork(place: Place, values: Floats, present: Bools) -> tuple[Floats, Bools]:
+    """How far off a copy's mix of cells is in each output, and a way to divide the cells.
+
+    An error within the size of the bands counts as none, since smaller cells are its cure.
+    """
+    pieces, none = place.pieces, (np.zeros(place.pieces.n_outputs), present)
+    weights = np.bincount(place.owner, values[place.weights], len(pieces))
     mix = np.flatnonzero(weights > WEIGHTLESS)
-    gaps = copy.low[mix].max(axis=0) - copy.high[mix].min(axis=0)
+    gaps = pieces.low[mix].max(axis=0) - pieces.high[mix].min(axis=0)
     if gaps.max(initial=0) <= 0:
-        return 0.0, np.zeros(len(copy), bool)
-    centres = (copy.low + copy.high)[:, gaps.argmax()] / 2
+        return none
+    q, _, middle = np.split(values[place.mixed], [pieces.dimension, -pieces.n_outputs])
+    distances = np.maximum(pieces.low - q, q - pieces.high).max(axis=1)
+    home = np.where(present, distances, np.inf).argmin()
+    z = (2 * q - pieces.low[home] - pieces.high[home]) / (pieces.high - pieces.low)[home]
+    errors = np.abs(pieces.coefficients[home] @ np.r_[1, z.clip(-1, 1)] - middle)
+    if distances[home] > INTEGRAL:  # between the cells, where all that were there are dropped
+        errors += distances[home]
+    elif (errors <= weights @ pieces.band + WEIGHTLESS).all():
+        return none
+    centres = (pieces.low + pieces.high)[:, gaps.argmax()] / 2
     mean = np.average(centres[mix], weights=weights[mix])
-    spread = float(weights[mix] @ np.abs(centres[mix] - mean))
     # Not at the mean itself, which may lie next to an end and so take off one cell at a time.
-    return spread, centres <= (2 * mean + centres[mix].min() + centres[mix].max()) / 4
+    return errors, centres <= (2 * mean + centres[mix].min() + centres[mix].max()) / 4
