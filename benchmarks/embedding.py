@@ -1,25 +1,34 @@
-"""Optimising over a surrogate, beside optimising over the network itself.
+"""Models with a network in them: `pws.solve` beside its peers, and the cost of embedding a tree.
 
-The cases for --only are peers, formulations, building and optimum. The peers need omlt and
-gurobi-machinelearning, and take four times --limit.
+The cases for --only are peers, formulations and building. The peers need omlt, maingopy and
+gurobi-machinelearning, and take five times --limit. A problem whose network is in none of the
+folders is left out.
 """
 
 import gc
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
-import gurobipy
 import numpy as np
 import onnxruntime
 
 import pwsurrogate as pws
-from benchmarks.embedding_problems import Outcome, by_gurobi_ml, by_omlt, by_surrogate, new_model
+from benchmarks import embedding_problems as ways
+from benchmarks.embedding_problems import PROBLEMS, Outcome, Problem, by_surrogate, new_model
 from benchmarks.harness import Network, command_line, publish, read_manifest, table
 
-TARGETS = {"A": (0.3, 100), "B": (3, 20)}  # seconds, and times faster than the network
 FORMULATION_LIMIT = 5.0
+OURS = "`pws.solve`, HiGHS"
+RELU_PEERS = {"OMLT, HiGHS": ways.by_omlt, "gurobi-machinelearning": ways.by_gurobi_ml}
+COMPARISONS = [
+    ("A", "peaks_relu", RELU_PEERS),
+    ("B", "peaks_relu", RELU_PEERS),
+    ("B", "peaks_tanh", {"MAiNGO": ways.by_maingo}),
+    ("C", "idaes_reformer", {"OMLT, Ipopt": ways.by_omlt_and_ipopt}),
+]
 
 
 def timed(call: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
@@ -31,44 +40,37 @@ def compiled(network: Network, **options: Any) -> pws.Surrogate:
     return pws.compile(network.path, network.box, progress=False, **options)
 
 
-def peers(networks: dict[str, Network], limit: float) -> str:
-    network = networks["peaks_relu"]
-    by_surrogate(compiled(network, max_leaves=8, degree=1), "A", "HiGHS", limit)  # loads the code
-    s, compile_seconds = timed(compiled, network, tol=1e-2, degree=1)
+def true_objective(network: Network, problem: Problem, outcome: Outcome) -> str:
+    if outcome.x is None:
+        return "none found"
     session = onnxruntime.InferenceSession(network.path)
+    (tensor,) = session.get_inputs()
+    x = outcome.x.astype(np.float64 if "double" in tensor.type else np.float32)
+    return f"{session.run(None, {tensor.name: x})[0][:, problem.output].sum():.6g}"
 
-    def row(problem: str, way: str, outcome: Outcome, ratio: str) -> list[str]:
-        true = "none found"
-        if outcome.x is not None:
-            feed = {session.get_inputs()[0].name: outcome.x.astype(np.float32)}
-            true = f"{session.run(None, feed)[0].sum():.3f}"
-        seconds = f"{outcome.seconds:.2f}" if outcome.closed else f"not closed in {limit:g}"
-        value = "" if outcome.x is None else f"{outcome.value:.3f}"
-        return [problem, way, seconds, value, f"{outcome.bound:.3f}", true, ratio]
 
+def peers(networks: dict[str, Network], limit: float) -> str:
     rows = []
-    for problem, (seconds, factor) in TARGETS.items():
-        ours = by_surrogate(s, problem, "HiGHS", limit)
-        rows.append(row(problem, f"**surrogate, HiGHS** (target {seconds} s)", ours, ""))
-        for way, solve in (("OMLT, HiGHS", by_omlt), ("gurobi-machinelearning", by_gurobi_ml)):
-            try:
-                peer = solve(network, problem, limit)
-            except gurobipy.GurobiError as error:
-                rows.append([problem, f"network, {way}", str(error), "", "", "", ""])
-                continue
-            ratio = f"{'' if peer.closed else 'over '}{peer.seconds / ours.seconds:,.0f}"
-            rows.append(row(problem, f"network, {way}", peer, f"{ratio} (target {factor})"))
-    header = ["problem", "model", "seconds", "objective", "bound", "network there", "times slower"]
-    return (
-        f"{table(header, rows)}\n\nCompiling took {compile_seconds:.1f} s and gave {s.n_leaves} "
-        f"leaves, with a measured error of {s.report.max_error[0]:.3f}."
+    for name, network_name, others in COMPARISONS:
+        if (network := networks.get(network_name)) is None:
+            continue
+        problem = PROBLEMS[name]
+        ways.by_refinement(network, problem, min(limit, 1.0))  # loads the code and the kernels
+        for tool, solve in ({OURS: ways.by_refinement} | others).items():
+            outcome = solve(network, problem, limit)
+            bound = f"{outcome.bound:.6g}" if np.isfinite(outcome.bound) else "none"
+            found = true_objective(network, problem, outcome), bound
+            closed = "yes" if outcome.closed else "no"
+            rows.append([name, network.name, tool, *found, closed, f"{outcome.seconds:.3g}"])
+    return table(
+        ["problem", "network", "tool", "objective", "bound", "gap closed", "seconds"], rows
     )
 
 
 def formulations(networks: dict[str, Network], limit: float) -> str:
     def cell(s: pws.Surrogate, library: str, formulation: str) -> str:
         try:
-            outcome = by_surrogate(s, "B", library, FORMULATION_LIMIT, formulation)
+            outcome = by_surrogate(s, PROBLEMS["B"], library, FORMULATION_LIMIT, formulation)
         except pws.SolverError as error:
             return "past the pip licence" if "licence" in str(error) else "not offered"
         return f"{outcome.seconds:.2f}" if outcome.closed else f"over {FORMULATION_LIMIT:g}"
@@ -91,37 +93,24 @@ def building(networks: dict[str, Network], limit: float) -> str:
         return timed(pws.embed, fresh, model, x)[1]
 
     rows = []
-    for library, target in (("HiGHS", 2), ("SCIP", 2), ("Pyomo", 10)):
-        few, many = (np.median([seconds(library, n) for _ in range(3)]) for n in (100, 1000))
-        rows.append([library, f"{few:.2f} (target {target})", f"{many:.2f}", f"{many / few:.1f}"])
-    header = ["library", "100 copies, seconds", "1,000 copies, seconds", "ratio (target 12)"]
-    return table(header, rows)
-
-
-def optimum(networks: dict[str, Network], limit: float) -> str:
-    rows = []
-    for network in networks.values():
-        if len(network.box) != 2 or network.tol is None:
-            continue
-        s = compiled(network, tol=network.tol)
-        axes = [np.linspace(low, high, 1501) for low, high in network.box]
-        lowest = s(np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2))[:, 0].min()
-        best, seconds = timed(s.minimize, 0)
-        figures = f"{seconds:.3f}", f"{best.value - best.bound:.1e}", f"{lowest - best.bound:.1e}"
-        rows.append([network.name, s.n_leaves, s.degree, *figures])
-    header = ["network", "leaves", "degree", "seconds (target 1)", "value − bound"]
-    return table([*header, "least of a 1501² grid − bound"], rows)
+    for library in ("HiGHS", "SCIP", "Pyomo"):
+        times = (np.median([seconds(library, n) for _ in range(3)]) for n in (100, 1000))
+        rows.append([library, *(f"{each:.2f}" for each in times)])
+    return table(["library", "100 copies, seconds", "1,000 copies, seconds"], rows)
 
 
 def main() -> None:
     parser = command_line(__doc__)
-    parser.add_argument("--limit", type=float, default=60.0, help="seconds for each peer's solve")
+    parser.add_argument("more", nargs="*", type=Path, help="further such folders")
+    parser.add_argument("--limit", type=float, default=60.0, help="seconds for each solve")
     arguments = parser.parse_args()
-    networks = read_manifest(arguments.folder)
-    for case in (peers, formulations, building, optimum):
+    networks: dict[str, Network] = {}
+    for folder in [arguments.folder, *arguments.more]:
+        networks |= read_manifest(folder)
+    pages = {peers: "solving.md", formulations: "embedding.md", building: "embedding.md"}
+    for case, page in pages.items():
         if not arguments.only or case.__name__ in arguments.only:
-            text = case(networks, arguments.limit)
-            publish(text, "embedding.md", case.__name__, arguments.update_docs)
+            publish(case(networks, arguments.limit), page, case.__name__, arguments.update_docs)
 
 
 if __name__ == "__main__":

@@ -3,10 +3,8 @@
 The reactions are A -> B -> C, and B is the product. A tanh network, which has no mixed-integer
 linear form, stands in for the plant. Above 350 K the reactor needs a steam jacket.
 
-Needs scikit-learn and skl2onnx. `--picture reactor.png` draws the result, and needs matplotlib.
+Needs scikit-learn and skl2onnx.
 """
-
-import argparse
 
 import highspy
 import numpy as np
@@ -31,33 +29,6 @@ def plant(x: np.ndarray) -> np.ndarray:
     return np.column_stack([product, second * product])
 
 
-def profit(product, residence_time, jacket):
-    return 100 * product - 1.5 * residence_time - 3 * jacket
-
-
-def draw(predict, best: np.ndarray, path: str) -> None:
-    """The network's profit over the domain, the waste limit, and the best design."""
-    from matplotlib.figure import Figure
-
-    temperature, time = np.meshgrid(*(np.linspace(*ends, 200) for ends in DOMAIN.values()))
-    product, waste = predict(np.column_stack([temperature.flat, time.flat])).T.reshape(2, 200, 200)
-    figure = Figure(figsize=(6, 4), layout="constrained")
-    axes = figure.subplots()
-    shades = axes.contourf(temperature, time, profit(product, time, temperature > 350), 20)
-    axes.contourf(temperature, time, waste, [WASTE_LIMIT, np.inf], colors="white", alpha=0.65)
-    axes.contour(temperature, time, waste, [WASTE_LIMIT], colors="black")
-    axes.text(366, 16, "too much waste", ha="center")
-    axes.plot(*best, "r*", markersize=14, label="proven optimum")
-    axes.set(xlabel="temperature, K", ylabel="residence time, min")
-    axes.legend(loc="lower left")
-    figure.colorbar(shades, label="profit")
-    figure.savefig(path, dpi=130)
-
-
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--picture", metavar="FILE", help="draw the result to this file")
-picture = parser.parse_args().picture
-
 runs = np.random.default_rng(0).uniform(*np.transpose(list(DOMAIN.values())), (600, 2))
 perceptron = MLPRegressor(
     hidden_layer_sizes=(24, 24), activation="tanh", solver="lbfgs", max_iter=2000, random_state=0
@@ -76,7 +47,7 @@ product, waste = link.outputs
 model.addConstr(waste <= WASTE_LIMIT)
 model.addConstr(x["temperature"] <= 350 + 30 * jacket)
 
-model.maximize(profit(product, x["residence_time"], jacket))
+model.maximize(100 * product - 1.5 * x["residence_time"] - 3 * jacket)
 best, _ = link.solution()
 print(f"surrogate of {s.n_leaves} leaves: run at {best[0]:.1f} K for {best[1]:.2f} min")
 print(f"  profit {model.getObjectiveValue():.3f}, waste {pipeline.predict([best])[0, 1]:.4f}")
@@ -86,6 +57,3 @@ best, _ = link.solution()
 print(f"network: run at {best[0]:.1f} K for {best[1]:.2f} min")
 print(f"  profit {result.objective:.3f}, waste {pipeline.predict([best])[0, 1]:.4f}")
 print(f"  {result.status}: it is proven that no design beats {result.bound:.3f}")
-
-if picture:
-    draw(pipeline.predict, best, picture)

@@ -46,10 +46,16 @@ class Link:
 
     Examples
     --------
-    >>> link = pws.embed(s, model, [a, b])
-    >>> model.minimize(link.outputs[0])
-    >>> x, y = link.solution()
-    >>> link.bound()
+    >>> import highspy
+    >>> import pwsurrogate as pws
+    >>> s = pws.compile(lambda x: abs(x - 1) + 2, [(-3, 3)], tol=1e-6, degree=1)
+    >>> model = highspy.Highs()
+    >>> model.silent()
+    >>> link = pws.embed(s, model, [model.addVariable(-3, 3)])
+    >>> status = model.minimize(link.outputs[0])
+    >>> round(link.bound(), 3)
+    2.0
+    >>> link.remove()
     """
 
     def __init__(self, embedding: Embedding) -> None:
@@ -183,13 +189,18 @@ def embed(
 
     Examples
     --------
-    >>> s = pws.compile("net.onnx", {"a": (-3, 3), "b": (-3, 3)}, degree=1)
+    >>> import highspy
+    >>> import pwsurrogate as pws
+    >>> s = pws.compile(lambda x: 2 * x[:, 0] + x[:, 1], {"a": (0, 3), "b": (0, 3)}, degree=1)
     >>> model = highspy.Highs()
-    >>> a, b = model.addVariable(-3, 3), model.addVariable(-3, 3)
-    >>> link = pws.embed(s, model, [a, b])
-    >>> model.addConstr(a + b >= 1)
-    >>> model.minimize(link.outputs[0])
+    >>> model.silent()
+    >>> a, b = model.addVariable(0, 3), model.addVariable(0, 3)
+    >>> link = pws.embed(s, model, {"a": a, "b": b})
+    >>> rule = model.addConstr(a + b >= 4)
+    >>> status = model.minimize(link.outputs[0])
     >>> x, y = link.solution()
+    >>> x.round(3), y.round(3)
+    (array([1., 3.]), array([5.]))
     """
     if not isinstance(s, Piecewise):
         raise InputError(f"embed takes a Surrogate, not a {type(s).__name__}; compile it first")

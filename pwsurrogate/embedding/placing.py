@@ -202,7 +202,8 @@ def _candidates(formulation: str, adapter: Adapter, s: Piecewise) -> list[str]:
         )
     if name != "auto":
         return [name]
-    return ["hull", "bigm"] if s.degree <= 1 else ["bigm"]  # benchmarks/embedding.py compares them
+    # The hull's tight relaxation pays for affine leaves, but not beside nonconvex products.
+    return ["hull", "bigm"] if s.degree <= 1 else ["bigm"]
 
 
 def _warn_of_small_outputs(s: Piecewise, y: Expressions | None, stacklevel: int) -> None:

@@ -126,11 +126,19 @@ def solve(
 
     Examples
     --------
-    >>> link = pws.embed(s, model, [a, b])  # doctest: +SKIP
-    >>> model.setObjective(link.outputs[0])  # doctest: +SKIP
-    >>> print(pws.solve(model, {link: "net.onnx"}))  # doctest: +SKIP
-    optimal: objective -6.557412, proven bound -6.557903, gap 7.5e-05
-    >>> x, y = link.solution()  # doctest: +SKIP
+    >>> import highspy
+    >>> import numpy as np
+    >>> import pwsurrogate as pws
+    >>> s = pws.compile(np.cos, [(0, 6)], max_leaves=3, degree=1)
+    >>> model = highspy.Highs()
+    >>> model.silent()
+    >>> link = pws.embed(s, model, [model.addVariable(0, 6)])
+    >>> model.setObjective(link.outputs[0])
+    >>> result = pws.solve(model, {link: np.cos})  # a network would make the bound a proven one
+    >>> result.status, round(result.objective, 4), result.proven
+    ('optimal', -1.0, False)
+    >>> link.solution()[0].round(2)
+    array([3.14])
     """
     adapter = adapter_for(model)
     gap, tol = positive_number(gap, "gap"), positive_number(tol, "tol")
