@@ -221,7 +221,8 @@ def by_maingo(network: Network, problem: Problem, limit: float) -> Outcome:
         def evaluate(self, variables):
             x = np.array(list(variables), object).reshape(problem.points, -1)
             result = maingopy.EvaluationContainer()
-            result.objective = sum(ReducedSpace.evaluate(self, point).objective for point in x)
+            each = [ReducedSpace.evaluate(self, point) for point in x]
+            result.objective = sum(one.objective.value[0] for one in each)
             result.eq = [sum(x[:, j]) - total for j, total in enumerate(problem.totals)]
             return result
 

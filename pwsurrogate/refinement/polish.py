@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pwsurrogate.base.arrays import Floats
+from pwsurrogate.base.errors import SolverError
 from pwsurrogate.embedding.programs.formulations import NEGLIGIBLE
 from pwsurrogate.embedding.programs.pieces import output_scales
 from pwsurrogate.parallel.job import Job
@@ -63,7 +64,12 @@ def polish(
         builder, _ = tied(batches, blocks, workspace.linear.n_columns)
         fixed = np.round(values[whole])
         builder.rows("fixed", len(whole), [(1, whole)], lower=fixed, upper=fixed)
-        found = workspace.solve(builder.build(), job, goal.gap / 100)
+        try:
+            found = workspace.solve(builder.build(), job, goal.gap / 100)
+        except SolverError:
+            if min(last, to_beat) == math.inf:  # else the solver works, but not on so small a hull
+                raise
+            break
         if found.values is None:
             if (failures := failures + 1) == MOST_FAILURES or job.expired:
                 break

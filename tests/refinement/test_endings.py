@@ -12,7 +12,7 @@ import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar
 
 import pwsurrogate as pws
-from tests.embedding.hosts import HOSTS, Highs, Pyomo
+from tests.embedding.hosts import HOSTS, Gurobi, Highs, Pyomo, Scip
 from tests.factories import smoothed
 from tests.refinement.cases import SQUARE, case_of, coarse_surrogate, dense, grid
 
@@ -147,6 +147,25 @@ def test_pyomo_solvers_by_name_and_as_objects(solver):
         assert result.objective == pytest.approx(case(grid(SQUARE[:1], 9001)).min(), abs=1e-4)
     with pytest.raises(pws.SolverError, match="no solver 'nothing'"):
         pws.solve(host.model, {link: case.network}, solver="nothing")
+    with pytest.raises(pws.SolverError, match="proves no bound"):
+        pws.solve(host.model, {link: case.network}, solver="ipopt")
+    host.aim(link.outputs[0] + host.variable())
+    with pytest.raises(pws.SolverError, match="unbounded"):
+        pws.solve(host.model, {link: case.network}, solver=solver)
+
+
+@pytest.mark.parametrize(
+    ("make_host", "formulation"), [(Gurobi, "indicator"), (Scip, "indicator"), (Pyomo, "hull")]
+)
+def test_a_polynomial_surrogate_is_set_aside_and_comes_back(make_host, formulation):
+    case, host = dense((1, 8, 1), seed=3), make_host()
+    s = coarse_surrogate(case, SQUARE[:1], degree=2)
+    link = pws.embed(s, host.model, host.variables(s.domain), formulation=formulation)
+    host.aim(link.outputs[0])
+    result = pws.solve(host.model, {link: case.network})
+    assert host.objective() == pytest.approx(result.objective)
+    assert result.objective == pytest.approx(case(grid(SQUARE[:1], 9001)).min(), abs=1e-4)
+    assert host.optimum(link.outputs[0]) == pytest.approx(s.minimize().value, abs=1e-5)
 
 
 def test_a_smooth_surrogate_under_pyomo_dae_with_a_parameter():

@@ -1,6 +1,7 @@
 """The workspace of a Pyomo model: the model itself, with the embeddings' rows deactivated."""
 
 import math
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import Any, Self
@@ -19,6 +20,8 @@ from pwsurrogate.solvers.workspaces.workspace import ABSOLUTE_GAP, SetAside, Wor
 
 # For a model that is not linear, in the order that they are tried.
 GLOBAL_SOLVERS = ("scip_direct", "gurobi_direct_minlp", "gurobi_direct", "scip")
+# Their "optimal" and "infeasible" hold only nearby.
+_LOCAL = re.compile("ipopt|conopt|snopt|minos|knitro|bonmin|scipy", re.IGNORECASE)
 # The options for seconds, the relative gap and the absolute gap, by a word in the solver's name.
 _OPTIONS = {
     "gurobi": ("TimeLimit", "MIPGap", "MIPGapAbs"),
@@ -115,6 +118,8 @@ class PyomoWorkspace(Workspace):
             self._adapter.add(addition, self._items, added)
             results = _run(self._solver, self._root, job.remaining, gap)
             ending = results.solver.termination_condition.name
+            if ending == "infeasibleOrUnbounded" and self._objective is not None:
+                ending = self._without_objective(job)
             if ending in ("infeasible", "infeasibleOrUnbounded"):
                 return run.finish("infeasible", None, math.inf, math.inf)
             status = "optimal" if pyo.check_optimal_termination(results) else run.stopped
@@ -131,11 +136,18 @@ class PyomoWorkspace(Workspace):
             self._adapter.remove(added)
         assert bound is not None
         if status == "optimal" and not math.isfinite(bound):
-            raise SolverError(
-                "the Pyomo model's solver proves no bound, as a local one such as Ipopt does not; "
-                "give solve a global mixed-integer solver, such as solver='scip_direct'"
-            )
+            raise _proves_nothing()
         return run.finish(status, values, self.sign * objective, self.sign * bound)
+
+    def _without_objective(self, job: Job) -> str:
+        """How the solver ends where the model cannot be unbounded."""
+        goal, self._objective.expr = self._objective.expr, 0
+        try:
+            results = _run(self._solver, self._root, job.remaining, BOUND_GAP)
+        finally:
+            self._objective.expr = goal
+        ending = str(results.solver.termination_condition.name)
+        return "unbounded" if ending == "optimal" else ending
 
     def _values(self) -> Floats:
         """A variable that stands in no row gets no value; any within its bounds will do."""
@@ -175,6 +187,8 @@ def _chosen(solver: Any, linear: bool) -> Any:
     """None stands for HiGHS, called directly."""
     if solver is False or (solver is None and linear):
         return None
+    if _LOCAL.search(solver if isinstance(solver, str) else _name(solver)):
+        raise _proves_nothing()
     if solver is None:
         known = (pyo.SolverFactory(name) for name in GLOBAL_SOLVERS if name in pyo.SolverFactory)
         solver = next((each for each in known if each.available(exception_flag=False)), None)
@@ -194,11 +208,23 @@ def _chosen(solver: Any, linear: bool) -> Any:
     return solver
 
 
+def _proves_nothing() -> SolverError:
+    return SolverError(
+        "the Pyomo model's solver proves no bound, as a local one such as Ipopt does not; give "
+        "solve a global mixed-integer solver, such as solver='scip_direct', or leave solver out"
+    )
+
+
+def _name(solver: Any) -> str:
+    """All that a solver's interface is called."""
+    kinds = [kind.__name__ for kind in type(solver).__mro__]
+    return f"{getattr(solver, 'name', '')} {kinds}".lower()
+
+
 def _run(solver: Any, model: Any, seconds: float, gap: float) -> Any:
-    name = f"{getattr(solver, 'name', '')} {[kind.__name__ for kind in type(solver).__mro__]}"
     settings: dict[str, Any] = {"timelimit": finite(seconds)}
     for word, options in _OPTIONS.items():
-        if word in name.lower():
+        if word in _name(solver):
             values = zip(options, (min(seconds, 1e9), gap, ABSOLUTE_GAP), strict=True)
             settings = {"options": dict(solver.options) | dict(values)}
     try:
