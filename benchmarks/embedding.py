@@ -58,7 +58,7 @@ def peers(networks: dict[str, Network], limit: float) -> str:
         ways.by_refinement(network, problem, min(limit, 1.0))  # loads the code and the kernels
         for tool, solve in ({OURS: ways.by_refinement} | others).items():
             outcome = solve(network, problem, limit)
-            bound = f"{outcome.bound:.6g}" if np.isfinite(outcome.bound) else "none"
+            bound = f"{outcome.bound:.6g}" if abs(outcome.bound) < 1e19 else "none"
             found = true_objective(network, problem, outcome), bound
             closed = "yes" if outcome.closed else "no"
             rows.append([name, network.name, tool, *found, closed, f"{outcome.seconds:.3g}"])

@@ -24,8 +24,10 @@ class Copy:
 
     def __init__(self, network: TrueNetwork, window: Window) -> None:
         self.network, self.window, self.dimension = network, window, len(window.moving)
-        self.low, self.high = np.zeros((1, self.dimension)), np.ones((1, self.dimension))
-        self.steps, self._n_cuts = np.empty((1, 0), np.int64), 0
+        self.low: Floats = np.zeros((1, self.dimension))
+        self.high: Floats = np.ones((1, self.dimension))
+        self.steps: Ints = np.empty((1, 0), np.int64)
+        self._n_cuts, self.bounded = 0, False
         self._drop_outside()
 
     def __len__(self) -> int:
@@ -37,13 +39,14 @@ class Copy:
         return self.window.to_u(self.low), self.window.to_u(self.high)
 
     def planes(self) -> Planes:
-        return self.network.planes(*self.corners)
+        """Before `bound_cells`, with bands that are merely seen and so bound nothing."""
+        return (self.network.planes if self.bounded else self.network.fitted)(*self.corners)
 
     def errors(self, planes: Planes) -> Floats:
         """(cells,) the bands' half-widths in the worst output, over its range."""
         return np.asarray((planes.widths / self.network.ranges).max(axis=1) / 2)
 
-    def keep(self, kept: Bools) -> None:
+    def keep(self, kept: Bools | Ints) -> None:
         self.low, self.high, self.steps = self.low[kept], self.high[kept], self.steps[kept]
 
     def near(self, p: Floats) -> Bools:
@@ -64,9 +67,7 @@ class Copy:
         depth = (self.steps[cells] >= 0).sum(axis=1)
         room = max(depth.max() + 1 - self.steps.shape[1], 0)
         self.steps = np.pad(self.steps, [(0, 0), (0, room)], constant_values=-1)
-        self.low, self.high, self.steps = (
-            np.vstack([array, array[cells]]) for array in (self.low, self.high, self.steps)
-        )
+        self.keep(np.r_[: len(self), cells])
         self.high[cells, axis] = self.low[twins, axis] = middle
         self.steps[cells, depth] = 2 * (self._n_cuts + np.arange(len(cells)))
         self.steps[twins, depth] = self.steps[cells, depth] + 1
@@ -127,6 +128,7 @@ def bound_cells(copies: Sequence[Copy]) -> None:
         if own:
             network.planes(*map(np.vstack, zip(*(copy.corners for copy in own), strict=True)))
         for copy in own:
+            copy.bounded = True
             copy.keep(np.asarray((copy.planes().widths >= 0).all(axis=1)))
 
 

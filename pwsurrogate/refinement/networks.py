@@ -15,7 +15,7 @@ from pwsurrogate.parallel.job import Job
 from pwsurrogate.refinement.planes import Planes, fitted_planes, proven_planes
 from pwsurrogate.refinement.stencils import lines, onto_walls, stencil
 from pwsurrogate.sampling.uniform import uniform_points
-from pwsurrogate.verification.enclosures.enclosure import Encloser
+from pwsurrogate.verification.enclosures.enclosure import Encloser, best_degree
 
 CHECKED_POINTS = 512  # at which the network is compared with its surrogate
 FIT_POINTS, MEASURED_POINTS = 9, 128  # beside the lines of a box, with a proof and without
@@ -58,7 +58,8 @@ class TrueNetwork:
                     f"the surrogate's certificate was proven for another network than "
                     f"{source.name}; give the network that the surrogate was compiled from"
                 )
-            self.at, self._encloser = graph, Encloser(graph, s.chart)
+            self.at = graph
+            self._encloser = Encloser(graph, s.chart, best_degree(graph, s.chart.dimension))
         rng = np.random.default_rng(0)
         u = uniform_points(s.chart, CHECKED_POINTS, rng)
         values = self(u)
@@ -66,7 +67,7 @@ class TrueNetwork:
         spans = np.where(s.report.output_range > 0, s.report.output_range, np.ptp(values, axis=0))
         spans = np.maximum(spans, LEAST_RANGE * np.abs(values).max(axis=0))
         self.ranges = np.where(spans > 0, spans, 1.0)
-        self._resolution = accuracy * self.ranges / 4
+        self._allowed = accuracy * self.ranges / 4, self.ranges
         self._fitted, self._final = _Memory(self._fit), _Memory(self._widen)
         if not self.proven:
             self._scattered = u = _scattered_points(s, rng)
@@ -113,7 +114,7 @@ class TrueNetwork:
         seen = self.fitted(low, high)
         if self._encloser is None:
             return self._measured(low, high, seen)
-        proven = proven_planes(self._encloser, low, high, seen, self._resolution, self._job)
+        proven = proven_planes(self._encloser, low, high, seen, self._allowed, self._job)
         if proven is None:
             raise Expired
         return proven

@@ -60,12 +60,19 @@ def fitted_planes(t: Floats, values: Floats, ranges: Floats) -> Planes:
 
 
 def proven_planes(
-    encloser: Encloser, low: Floats, high: Floats, seen: Planes, resolution: Floats, job: Job
+    encloser: Encloser,
+    low: Floats,
+    high: Floats,
+    seen: Planes,
+    allowed: tuple[Floats, Floats],
+    job: Job,
 ) -> Planes | None:
     """The same slopes with proven limits; None if the job expires first.
 
-    Each box is halved until its parts' enclosures come near to the limits that were seen.
+    Each box is halved until its parts' enclosures come near to the limits that were seen. Of the
+    two (outputs,) distances `allowed`, the first is always near enough, and the second never.
     """
+    resolution, loosest = allowed[0], np.tile(allowed[1], 2)
     n, outputs = seen.below.shape
     walls = WidenedCells(None, encloser.frame)
     centre, radius = (low + high) / 2, (high - low) / 2
@@ -95,7 +102,7 @@ def proven_planes(
             room = np.maximum(PROOF_GAP * np.add(*np.hsplit(reached[owner], 2)), resolution)
             excess = (heights - reached[owner]) / np.tile(room, 2)
             done = (excess <= 1).all(axis=1) | ~batch.divisible
-            done |= crowded[owner] & np.isfinite(heights).all(axis=1)
+            done |= crowded[owner] & (heights <= reached[owner] + loosest).all(axis=1)
             np.maximum.at(proven, owner[done], heights[done])
             live = np.flatnonzero(~done)
             worst = excess[live].argmax(axis=1) % outputs

@@ -60,8 +60,8 @@ def polish(
     best, last, failures, zoom = None, math.inf, 0, 1.0
     for _ in range(MOST_STEPS):
         reaches = [zoom * size for size in sizes]
-        blocks = [*map(_hull, copies, points, reaches)]
-        builder, _ = tied(batches, blocks, workspace.linear.n_columns)
+        samples = [*map(_samples, copies, points, reaches)]
+        builder, _ = tied(batches, [_hull(*each) for each in samples], workspace.linear.n_columns)
         fixed = np.round(values[whole])
         builder.rows("fixed", len(whole), [(1, whole)], lower=fixed, upper=fixed)
         try:
@@ -99,8 +99,8 @@ def _cell_size(copy: Copy, p: Floats) -> Floats:
     return np.asarray((copy.high - copy.low)[distances.argmin()])
 
 
-def _hull(copy: Copy, centre: Floats, reach: Floats) -> Block:
-    """(q, v) = sum_i weight_i (point_i, network_i), for the points of a stencil."""
+def _samples(copy: Copy, centre: Floats, reach: Floats) -> tuple[Floats, Floats]:
+    """A stencil's points p within the domain, and the network's values there."""
     window, chart = copy.window, copy.network.chart
     p = np.clip(centre + reach * stencil(copy.dimension, STENCIL_POINTS), 0, 1)
     if len(chart.limits):
@@ -108,13 +108,18 @@ def _hull(copy: Copy, centre: Floats, reach: Floats) -> Block:
         inside = (window.to_u(p) @ chart.walls.T <= chart.limits + OUTSIDE).all(axis=1)
         p = np.vstack([p[inside], centre])
     p = np.unique(p, axis=0) if copy.dimension else p[:1]
-    y, low, high = copy.network(window.to_u(p)), p.min(axis=0), p.max(axis=0)
+    return p, copy.network(window.to_u(p))
+
+
+def _hull(p: Floats, y: Floats) -> Block:
+    """(q, v) = sum_i weight_i (p_i, y_i), both scaled."""
+    low, high = p.min(axis=0), p.max(axis=0)
     middle, scale, divisor = output_scales(y, y)
     table = np.hstack([(p - low) / np.where(high > low, high - low, 1), (y - middle) / divisor]).T
     builder = ProgramBuilder()
     place = builder.variables("place", len(table), lower=-1, upper=1)
     weights = builder.variables("weight", len(p), lower=0, upper=1)
     builder.rows("one", (), [(1, weights)], lower=1, upper=1)
-    terms = [(np.where(np.abs(table) < NEGLIGIBLE, 0, table), weights), (-1, place)]
-    builder.rows("mix", len(place), terms, lower=0, upper=0)
+    table[np.abs(table) < NEGLIGIBLE] = 0
+    builder.rows("mix", len(place), [(table, weights), (-1, place)], lower=0, upper=0)
     return Block(builder.build(), low, high, middle, scale)

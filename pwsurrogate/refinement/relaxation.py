@@ -42,6 +42,11 @@ class Place:
     pieces: Pieces  # the cells, in q and v
     band_rows: Ints  # (2, outputs)
 
+    @property
+    def band(self) -> Floats:
+        assert self.pieces.band is not None
+        return self.pieces.band
+
 
 @dataclass(frozen=True)
 class Relaxation:

@@ -17,6 +17,7 @@ from pwsurrogate.solvers.workspaces.workspace import ABSOLUTE_GAP, Workspace
 # These only tune the time.
 FIRST_ERROR = 1e-2  # of an output's range, at which the first cells are not split further
 FIRST_CELLS, LEAST_FIRST_CELLS, ALL_FIRST_CELLS = 64, 4, 256  # for one copy, and for all together
+FIRST_ATTEMPTS = 5  # at a solution, before any band is proven
 HALVINGS_AT_A_POINT = 3  # along each axis, in one round
 NEW_CORNERS = 6000  # of the cells that a survey has split, in one round
 GROWTH = 1 / 8  # or this share of all cells is split, if that is more
@@ -51,6 +52,7 @@ class Rounds:
         idle_rounds = 0
         try:
             self._first_cells()
+            self._first_solution()
             while not self._job.expired:
                 self._show()
                 idle_rounds = 0 if self._round(last_resort=idle_rounds > 0) else idle_rounds + 1
@@ -92,9 +94,7 @@ class Rounds:
             found, values = None, self._solve(last_resort)
         if values is None or self.gap <= self._goal.gap:
             return False
-        self._offer(
-            polish(self._batches, self._workspace, values, self.objective, self._goal, self._job)
-        )
+        self._polish(values)
         if self.gap <= self._goal.gap:
             return False
         progress = found is not None and self._split_lowest(found)
@@ -149,6 +149,22 @@ class Rounds:
                 )
                 if not copy.split(chosen).any():
                     break
+
+    def _first_solution(self) -> None:
+        """From unproven bands, since proving the first ones may take all the time there is."""
+        batches, workspace, job = self._batches, self._workspace, self._job
+        for _ in range(FIRST_ATTEMPTS if workspace.whole else 0):
+            if job.expired or not all(map(len, self._copies)):
+                return
+            self._polish(values := survey(batches, workspace, math.inf, job).values)
+            if values is None or self.incumbent is not None:
+                return
+            self._split_around(Trial.of(batches, values))
+
+    def _polish(self, values: Floats | None) -> None:
+        if values is not None:
+            batches, workspace = self._batches, self._workspace
+            self._offer(polish(batches, workspace, values, self.objective, self._goal, self._job))
 
     def _split_lowest(self, found: Survey) -> bool:
         """Split the cells with the lowest bounds, where their own bands have much to do with it."""

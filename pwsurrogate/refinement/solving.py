@@ -154,9 +154,9 @@ def solve(
             rounds = Rounds(batches, workspace, goal, job)
             status = rounds.run()
         best, sign = rounds.incumbent, workspace.sign
-        objective = workspace.hand_over(best and best.solution)
+        objective = workspace.hand_over(None if best is None else best.solution)
     bound = min(rounds.bound, objective)
-    adapter.note_held(best and sign * bound)
+    adapter.note_held(None if best is None else sign * bound)
     result = SolveResult(
         status,
         float(sign * objective),

@@ -21,7 +21,8 @@ from pwsurrogate.solvers.program import Program
 from pwsurrogate.solvers.warm_lp import Vertex, WarmLp
 from pwsurrogate.solvers.workspaces.workspace import Workspace
 
-MOST_NODES = 400
+MOST_NODES = 1600  # before the best solution is found: about the cost of leaving that to a solver
+FURTHER_NODES = 300  # after it, which only lets more cells be dropped
 MOST_WORK = 4e7  # nodes times matrix entries, which keeps the search short in a large model
 INTEGRAL, WEIGHTLESS = 1e-6, 1e-9
 TINY_PRICE = 1e-12  # an error that costs nothing may still make a solution infeasible
@@ -108,7 +109,8 @@ class _Search:
         """Best first. Without a cutoff there is nothing to drop, so the best solution ends it."""
         n, linear = self._firsts[-1], self._linear
         root = _Node(-math.inf, np.full(n, -math.inf), linear.lower, linear.upper, np.zeros(n))
-        nodes, last = [self._solved(lp, root)], []
+        nodes = [self._solved(lp, root)]
+        last: list[_Node] = []
         budget, best = min(MOST_NODES, MOST_WORK // self._program.matrix.nnz), None
         while nodes and budget > 0 and not job.expired and nodes[0].bound < self._cutoff:
             node = heapq.heappop(nodes)
@@ -117,7 +119,8 @@ class _Search:
                 heapq.heappush(nodes, self._solved(lp, child))
             budget -= len(children)
             if not children:
-                best = best if last else node.values
+                if not last:
+                    best, budget = node.values, min(budget, FURTHER_NODES)
                 last.append(node)
                 if self._cutoff == math.inf:
                     break
@@ -150,7 +153,7 @@ class _Search:
         costs, fork, worst = [], None, 0.0
         for k, place in enumerate(self._places):
             prices = np.abs(found.row_duals[place.band_rows]).sum(axis=0)
-            costs.append(place.pieces.band @ prices)
+            costs.append(place.band @ prices)
             present = node.cell_bounds[self._firsts[k] : self._firsts[k + 1]] < math.inf
             errors, side = _fork(place, found.values, present)
             if (loss := errors @ (prices + TINY_PRICE)) > worst:
@@ -203,7 +206,7 @@ def _fork(place: Place, values: Floats, present: Bools) -> tuple[Floats, Bools]:
     errors = np.abs(pieces.coefficients[home] @ np.r_[1, z.clip(-1, 1)] - middle)
     if distances[home] > INTEGRAL:  # between the cells, where all that were there are dropped
         errors += distances[home]
-    elif (errors <= weights @ pieces.band + WEIGHTLESS).all():
+    elif (errors <= weights @ place.band + WEIGHTLESS).all():
         return none
     centres = (pieces.low + pieces.high)[:, gaps.argmax()] / 2
     mean = np.average(centres[mix], weights=weights[mix])

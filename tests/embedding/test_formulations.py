@@ -6,7 +6,7 @@ import pytest
 import pwsurrogate as pws
 from pwsurrogate.core.polytope import cell_vertices
 from pwsurrogate.core.tree import Tree
-from tests.embedding.hosts import HOSTS, Gurobi, Highs, Scip
+from tests.embedding.hosts import HOSTS, Gurobi, Highs, Pyomo, Scip
 from tests.factories import random_points, random_surrogate, random_tree, surrogate_of
 
 SQUARE = [(-3, 3), (-1, 2)]
@@ -61,6 +61,8 @@ COMBINATIONS = [
     for formulation in ["hull", "bigm"] + ["indicator"] * (host in (Gurobi, Scip))
     for name, s in SURROGATES.items()
     if host is not Highs or s.degree <= 1
+    # Pyomo passes the same programs on to the same solvers, so a few cases test its adapter.
+    if host is not Pyomo or name in ("oblique", "no free input", "far", "outputs", "quadratic")
 ]
 
 

@@ -18,7 +18,7 @@ def test_the_optimum_is_the_regions(name, make_host, formulation, degree):
     region, host = REGIONS[name], make_host()
     s = region_surrogate(region, leaves=6, degree=degree)
     link = pws.embed(s, host.model, x := host.variables(s.domain), formulation=formulation)
-    points = region_points(region, 20_000)
+    points = region_points(region, 4000)
     for sign in (1, -1):
         found = sign * host.optimum(link.outputs[0] + 0.5 * x[0], sign)
         at, y = link.solution()

@@ -67,7 +67,7 @@ def test_ctrl_c_returns_the_best_solution_and_a_valid_bound(host):
 
     def progress(text, done):
         shown.append(text)
-        if "best" in text:
+        if "best" in text and "gap inf" not in text:
             signal.raise_signal(signal.SIGINT)
 
     link = minimizing(host, case.s)

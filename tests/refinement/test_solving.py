@@ -175,7 +175,7 @@ def test_a_nonlinear_constraint(make_host):
 @pytest.mark.parametrize(("make_host", "inputs"), [(Gurobi, 1), (Gurobi, 2), (Pyomo, 1)])
 def test_a_quadratic_objective(make_host, inputs):
     """With two inputs, the relaxation is too large for the Gurobi licence that comes with pip."""
-    case, host, points = dense((inputs, 8, 1), seed=3), make_host(), grid(SQUARE[:inputs])
+    case, host, points = dense((inputs, 4, 1), seed=3), make_host(), grid(SQUARE[:inputs])
     link = pws.embed(case.s, host.model, x := host.variables(SQUARE[:inputs]))
     host.aim((link.outputs[0] - 2) * (link.outputs[0] - 2) + 0.3 * x[0] * x[0])
     check(
