@@ -15,3 +15,12 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
 napoleon_use_rtype = False
+
+
+def _plain_bars(app, what, name, member, options, lines):
+    """In a docstring, |x| is an absolute value and not a substitution."""
+    lines[:] = [line if ">>>" in line else line.replace("|", r"\|") for line in lines]
+
+
+def setup(app):
+    app.connect("autodoc-process-docstring", _plain_bars)
