@@ -3,7 +3,7 @@
 All of it works in the box's unit coordinates, on rows of length 1.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,7 +17,8 @@ FEASIBLE = 1e-10  # the linear programs' tolerance
 FLAT = 1e-9  # a region that is thinner than this along a direction is an equality there
 PADDING = 1e-6  # of the region's width: the unit box holds it in spite of that tolerance
 WORTH_TURNING = 2.0  # the factor by which turned axes must shrink the volume around the region
-REPEATED = 1e-5  # an equality that differs by more from what the others imply is a new one
+MOST_ROUNDING = 1e-5  # no condition is dropped or moved by more than this for float32's sake
+THIN = 20  # a slab is thin if its width is less than so many times a point's rounding
 MOST_LISTED = 6  # conditions in a message
 
 
@@ -41,7 +42,7 @@ class _Conditions:
         # Half of the room that `Chart.conditions` has; the rest is for the point's own rounding.
         size = np.abs(A_eq) @ np.maximum(np.abs(box.low), np.abs(box.high))
         with np.errstate(over="ignore"):
-            room = np.minimum(SINGLE_EPSILON / 2 * size / length[equal], REPEATED)
+            room = np.minimum(SINGLE_EPSILON / 2 * size / length[equal], MOST_ROUNDING)
         repeats = len(A) + _repeats(rows[equal], limits[equal], room)
         rows[repeats] = limits[repeats] = 0.0
         return cls(rows, limits, equal)
@@ -115,6 +116,9 @@ def chart_region(
     directions = np.vstack([np.eye(free), given.rows])
     low, high, middle = _extents(given, directions)
     flat = (high - low < FLAT) | np.r_[np.zeros(free, np.bool_), given.equal]
+    if (room := np.where(flat[free:], 0.0, _room_in_thin_slabs(box, given, low, high))).any():
+        given = replace(given, limits=given.limits + room)
+        low, high, middle = _extents(given, directions)
     along = _null_space(directions[flat])  # (free, dimension)
     dimension = along.shape[1]
     # Each candidate axis, scaled so that the region spans [-1, 1] along it.
@@ -149,6 +153,19 @@ def chart_region(
     rows, limits = rows[first], limits[first]
     frame = origin, basis, axes[chosen]
     return Chart(box, A, b, A_eq, b_eq, rows, limits, _centre(rows, limits), *frame)
+
+
+def _room_in_thin_slabs(box: Box, given: _Conditions, low: Floats, high: Floats) -> Floats:
+    """How far each wall moves out, so that the chart holds the region's points in float32 too.
+
+    Such points count as inside. Beside a slab that is hardly wider than their rounding, they would
+    lie several widths away, where a polynomial that was fitted across the slab is far off.
+    """
+    free = len(box.free)
+    ends = np.array([low[:free], high[:free]]) + box.centre[box.free] / box.radius[box.free]
+    rounding = SINGLE_EPSILON / 2 * np.abs(given.rows) @ np.abs(ends).max(axis=0)
+    thin = ((high - low)[free:] < THIN * rounding) & (rounding <= MOST_ROUNDING)
+    return np.where(thin, rounding, 0.0)
 
 
 def _extents(given: _Conditions, directions: Floats) -> tuple[Floats, Floats, Floats]:

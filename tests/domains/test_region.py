@@ -80,6 +80,15 @@ def test_an_equality_counts_once_however_it_is_rounded_or_scaled(box, A_eq, b_eq
     assert region.contains(region_points(region, 100)).all()
 
 
+@pytest.mark.parametrize("width", [1e-8, 1e-7, 1e-6])
+def test_the_chart_of_a_thin_slab_holds_its_points_in_float32(width):
+    region = pws.Region([(0, 1)] * 3, [[1, 1, 1], [-1, -1, -1]], [1 + width, width - 1])
+    x = np.random.default_rng(0).dirichlet([1, 1, 1], 500) * (1 + width)
+    chart = chart_of(region)
+    assert np.abs(chart.to_unit(x.astype(np.float32))).max() <= 1
+    assert region.contains(region_points(region, 500).astype(np.float32)).all()
+
+
 def test_a_chart_that_the_kernels_have_no_room_for_is_refused():
     chart = chart_of(pws.Region([(0, 1)] * 2, A_eq=[[1, 1]], b_eq=[1]))
     axes = {"basis": np.ones((2, 3)), "inverse": np.ones((3, 2)), "inner": np.zeros(3)}
