@@ -2,19 +2,29 @@
 
 import ctypes
 import itertools
+import shutil
 import subprocess
 
 import numpy as np
+import pytest
 
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Wconversion", "-Wshadow", "-Werror"]
 _counter = itertools.count()  # a library that is loaded twice from one path is the first one
+
+
+def compiler(command="cc"):
+    """The command, "cc" or "c++". Where it is missing, the test is skipped."""
+    if shutil.which(command) is None:
+        language, package = ("C", "gcc") if command == "cc" else ("C++", "g++")
+        pytest.skip(f"no {language} compiler: install one, as with apt-get install {package}")
+    return command
 
 
 def build_c(s, folder, flags=("-O1",), **options):
     source = folder / f"surrogate{next(_counter)}.c"
     s.to_c(source, **options)
     library = source.with_suffix(".so")
-    command = ["cc", *STRICT, *flags, "-shared", "-fPIC", "-Wl,--no-undefined", "-o", library]
+    command = [compiler(), *STRICT, *flags, "-shared", "-fPIC", "-Wl,--no-undefined", "-o", library]
     subprocess.run([*command, source], check=True)
     return ctypes.CDLL(str(library))
 

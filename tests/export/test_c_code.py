@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import pwsurrogate as pws
-from tests.export.c_runner import STRICT, build_c, call_c
+from tests.export.c_runner import STRICT, build_c, call_c, compiler
 from tests.factories import random_points, random_surrogate
 
 MAIN = """
@@ -39,7 +39,7 @@ def test_two_surrogates_share_a_program_and_stay_within_their_arrays(tmp_path):
     s.to_c(tmp_path / "b.c", name="second", outside="extrapolate")
     (tmp_path / "main.c").write_text(MAIN)
     checks = ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
-    subprocess.run(["cc", *STRICT, *checks, "main.c", "-o", "main"], cwd=tmp_path, check=True)
+    subprocess.run([compiler(), *STRICT, *checks, "main.c", "-o", "main"], cwd=tmp_path, check=True)
     printed = subprocess.check_output([tmp_path / "main"], env={"ASAN_OPTIONS": "detect_leaks=0"})
     assert float(printed) == pytest.approx(s([0.5, -1])[0], rel=1e-12)
 
@@ -50,7 +50,9 @@ def test_optimised_builds_and_cpp_agree(tmp_path):
     library = build_c(s, tmp_path, flags=["-O3", "-march=native", "-ffp-contract=fast"])
     np.testing.assert_allclose(call_c(library.predict_batch, x, 1, len(x))[0], s(x), atol=1e-12)
     (source,) = tmp_path.glob("*.c")
-    subprocess.run(["c++", "-x", "c++", "-fsyntax-only", "-Wall", "-Werror", source], check=True)
+    subprocess.run(
+        [compiler("c++"), "-x", "c++", "-fsyntax-only", "-Wall", "-Werror", source], check=True
+    )
 
 
 def test_raise_is_a_status(tmp_path):

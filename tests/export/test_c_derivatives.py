@@ -17,7 +17,7 @@ from tests.evaluation.cases import (
     points_in_and_around,
     surrogate_of_kind,
 )
-from tests.export.c_runner import STRICT, build_c, call_c, derivatives_in_c
+from tests.export.c_runner import STRICT, build_c, call_c, compiler, derivatives_in_c
 from tests.factories import random_points, random_surrogate, random_tree, smoothed, surrogate_of
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -81,7 +81,9 @@ def test_float32_on_a_region(outside, tmp_path):
     library = build_c(s, tmp_path, flags, derivatives=2, dtype="float32", outside=outside)
     (source,) = tmp_path.glob("*.c")
     assert "double" not in source.read_text()
-    subprocess.run(["c++", "-x", "c++", "-fsyntax-only", "-Wall", "-Werror", source], check=True)
+    subprocess.run(
+        [compiler("c++"), "-x", "c++", "-fsyntax-only", "-Wall", "-Werror", source], check=True
+    )
     x = points_in_and_around(s, 300).astype(np.float32)
     assert_same_function(library, s, x, outside.replace("raise", "nan"), 1e-2)
     if outside == "raise":
@@ -100,7 +102,17 @@ def test_the_stated_tables_and_stack_are_the_compilers(kind, compact, tmp_path):
     tables = re.findall(r"^static const \w+ (\w+)\[", source.read_text(), re.MULTILINE)
     total = " + ".join(f"sizeof {table}" for table in tables)
     (tmp_path / "sizes.c").write_text(f'#include "s.c"\nconst size_t total = {total};\n')
-    command = ["cc", *STRICT, "-Os", "-fstack-usage", "-shared", "-fPIC", "sizes.c", "-o", "s.so"]
+    command = [
+        compiler(),
+        *STRICT,
+        "-Os",
+        "-fstack-usage",
+        "-shared",
+        "-fPIC",
+        "sizes.c",
+        "-o",
+        "s.so",
+    ]
     subprocess.run(command, cwd=tmp_path, check=True)
     library = ctypes.CDLL(str(tmp_path / "s.so"))
     assert stated(source, "Tables: N bytes") == ctypes.c_size_t.in_dll(library, "total").value
@@ -147,7 +159,9 @@ def test_no_point_takes_more_multiplications_than_stated(kind, tmp_path):
     s = surrogate_of_kind(kind)
     s.to_c(tmp_path / "s.c", derivatives=2, compact=True)
     (tmp_path / "count.cpp").write_text(COUNTING)
-    subprocess.run(["c++", "-shared", "-fPIC", "count.cpp", "-o", "c.so"], cwd=tmp_path, check=True)
+    subprocess.run(
+        [compiler("c++"), "-shared", "-fPIC", "count.cpp", "-o", "c.so"], cwd=tmp_path, check=True
+    )
     count, x = ctypes.CDLL(str(tmp_path / "c.so")).count, random_points(s.domain, 1000)
     for order, suffix in enumerate(["", "_jacobian", "_hessian"]):
         most = max(count(order, ctypes.c_void_p(point.ctypes.data)) for point in x)
@@ -191,7 +205,7 @@ def test_a_program_built_on_the_header_stays_within_its_arrays(outside, tmp_path
     s.to_c(tmp_path / "flow.c", name="flow", derivatives=2, header=True, outside=outside)
     (tmp_path / "main.c").write_text(MAIN)
     checks = ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
-    subprocess.run(["cc", *STRICT, *checks, "main.c", "flow.c"], cwd=tmp_path, check=True)
+    subprocess.run([compiler(), *STRICT, *checks, "main.c", "flow.c"], cwd=tmp_path, check=True)
     printed = subprocess.check_output([tmp_path / "a.out"], env={"ASAN_OPTIONS": "detect_leaks=0"})
     assert float(printed) == pytest.approx(s.hessian([0.25, 0.5, 0.25], outside=outside)[0, 0, 1])
 

@@ -21,6 +21,7 @@ from tests.evaluation.cases import (
     points_in_and_around,
     surrogate_of_kind,
 )
+from tests.export.c_runner import compiler
 from tests.factories import random_points, random_surrogate, random_tree, smoothed, surrogate_of
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:this surrogate jumps")
@@ -48,10 +49,15 @@ def assert_same_function(f, s, x, outside="extrapolate", symbols=ca.MX):
         assert_near(at_points(f, order, x, symbols), call(x, outside=outside), 1e-9)
 
 
+def compiled(jit):
+    """`jit`, or a skipped test where it needs a compiler that is missing."""
+    return jit and bool(compiler())
+
+
 @cache
 def example(jit=False):
     s = surrogate_of_kind("smooth")
-    return s, s.to_casadi(jit=jit), points_in_and_around(s, 40)
+    return s, s.to_casadi(jit=compiled(jit)), points_in_and_around(s, 40)
 
 
 @pytest.mark.parametrize("outside", ["nan", "clip", "extrapolate"])
@@ -76,7 +82,7 @@ def test_values_and_derivatives_are_the_surrogates(kind, outside):
 def test_odd_shapes(domain, shape):
     s = random_surrogate(domain, **shape)
     s = surrogate_of(smoothed(s.tree), domain)
-    assert_same_function(s.to_casadi(jit=s.n_inputs == 1), s, points_in_and_around(s, 20))
+    assert_same_function(s.to_casadi(jit=compiled(s.n_inputs == 1)), s, points_in_and_around(s, 20))
 
 
 @both_ways
@@ -107,7 +113,7 @@ def test_reverse_mode_and_a_third_derivative(jit):
 @both_ways
 def test_raise(jit):
     s, _, x = example()
-    f = s.to_casadi(outside="raise", jit=jit)
+    f = s.to_casadi(outside="raise", jit=compiled(jit))
     assert_same_function(f, s, x[:20])
     with pytest.raises(RuntimeError, match="outside the domain"):
         f([9, 5, 1, 11])
@@ -126,7 +132,7 @@ def bowl():
 def test_nlpsol_under_map(symbols):
     s, best = bowl()
     x = symbols.sym("x", 2, 3)
-    problem = {"x": ca.vec(x), "f": ca.sum2(s.to_casadi(jit=symbols is ca.SX).map(3)(x))}
+    problem = {"x": ca.vec(x), "f": ca.sum2(s.to_casadi(jit=compiled(symbols is ca.SX)).map(3)(x))}
     solver = ca.nlpsol("solver", "ipopt", problem, QUIET)
     found = solver(x0=random_points(s.domain, 3).ravel(), lbx=0, ubx=[2, 4] * 3)["x"]
     assert solver.stats()["success"]
@@ -138,7 +144,9 @@ def test_opti(expand):
     s, best = bowl()
     opti = ca.Opti()
     x, height = opti.variable(2), opti.variable()
-    opti.subject_to([height >= s.to_casadi(jit=not expand)(x), opti.bounded(0, x, [2, 4])])
+    opti.subject_to(
+        [height >= s.to_casadi(jit=compiled(not expand))(x), opti.bounded(0, x, [2, 4])]
+    )
     opti.minimize(height)
     opti.solver("ipopt", {**QUIET, "expand": expand})
     np.testing.assert_allclose(opti.solve().value(x), best, atol=1e-6)
@@ -153,7 +161,16 @@ def test_generated_code_stands_alone(jit, tmp_path):
     generator.add(ca.Function("gap", [point], [f(point) - other.to_casadi(jit=False)(point)]))
     generator.add(derivative(f, 2))
     generator.generate(f"{tmp_path}/")
-    command = ["cc", "-shared", "-fPIC", "-Wl,--no-undefined", "both.c", "-lm", "-o", "both.so"]
+    command = [
+        compiler(),
+        "-shared",
+        "-fPIC",
+        "-Wl,--no-undefined",
+        "both.c",
+        "-lm",
+        "-o",
+        "both.so",
+    ]
     subprocess.run(command, cwd=tmp_path, check=True)
     gap, hessian = (ca.external(name, str(tmp_path / "both.so")) for name in ("gap", "derivative"))
     wanted = s(x, outside="extrapolate") - other(x, outside="extrapolate")
@@ -202,6 +219,7 @@ def test_the_graph_grows_with_the_depth_alone():
 
 
 def test_the_compilers_files_go_with_the_function(tmp_path, monkeypatch):
+    monkeypatch.setenv("CC", compiler())
     (folder := tmp_path / "temporary").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(folder))
     monkeypatch.chdir(tmp_path)
