@@ -190,3 +190,12 @@ def test_around_needs_a_table(run):
     refused = run(f"{COMPILE} --around 0.05")
     assert refused.code == 1
     assert "--around needs a table" in refused.err
+
+
+def test_warm_up(run):
+    done = run("warm-up --threads 1 --json")
+    assert (done.code, done.json["warnings"]) == (0, [])
+    assert done.json["seconds"] > 0
+    refused = run("warm-up --threads 0")
+    assert refused.code == 1
+    assert "threads" in refused.err
