@@ -3,20 +3,30 @@
 import json
 import os
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pwsurrogate.base.errors import DomainError
+from pwsurrogate.base.errors import DomainError, SurrogateWarning
 from pwsurrogate.base.files import PathLike
 from pwsurrogate.core.box import Box, DomainLike, as_box
 from pwsurrogate.domains.region import Region, box_of, region_around
 from pwsurrogate.readers import numerals
 from pwsurrogate.readers.csv_file import Dialect
 from pwsurrogate.readers.decoding import read_text
-from pwsurrogate.readers.sheet import Sheet, find_names, fold, in_natural_order, quoted, sheet_of
+from pwsurrogate.readers.sheet import (
+    Sheet,
+    find_names,
+    fold,
+    in_natural_order,
+    listed,
+    numbered,
+    quoted,
+    sheet_of,
+)
 from pwsurrogate.readers.tables import read_sheet
 
 BOUND_NAMES = (("low", "high"), ("lower", "upper"), ("min", "max"), ("lb", "ub"))
@@ -166,12 +176,28 @@ def _domain_of(content: Any) -> Box | Region:
     if all(part is None for part in (A, b, A_eq, b_eq)):
         return box
     rows = [row for rows in (A, A_eq) if isinstance(rows, list) for row in rows]
-    if _natural_order(box) != list(range(len(box))) and not all(isinstance(r, dict) for r in rows):
+    positional = not all(isinstance(row, dict) for row in rows)
+    if positional and _natural_order(box) != list(range(len(box))):
         raise DomainError(
             "the inputs are not in the order of their numbers, so that of the columns of A is "
             'unclear; write each row by name, as in {"x1": 1, "x10": -1}'
         )
+    if positional and _sorted_by_a_program(content, box):
+        warnings.warn(
+            "the domain's keys seem to have been sorted, so the columns of A are taken as "
+            f"{listed(box.labels)}; write each row by name, as in {json.dumps({box.labels[0]: 1})}",
+            SurrogateWarning,
+            stacklevel=2,
+        )
     return Region(box, A, b, A_eq=A_eq, b_eq=b_eq)
+
+
+def _sorted_by_a_program(content: dict[str, Any], box: Box) -> bool:
+    """Whether the inputs are an object's keys that stand in the alphabet's order, like all keys."""
+    names = list(box.labels)
+    are_keys = any(isinstance(entry, dict) and list(entry) == names for entry in content.values())
+    in_doubt = are_keys and len(names) > 1 and not numbered(names)
+    return in_doubt and names == sorted(names) and list(content) == sorted(content)
 
 
 def _bounds_of(content: Any) -> Box:

@@ -187,7 +187,7 @@ def _unit_point(s: Piecewise, at: ArrayLike) -> Floats:
         j = int(np.argmin(inside))
         raise DomainError(f"{advice}; {s.domain.labels[j]!r} = {x[j]} lies outside")
     rows, limits = s.chart.conditions
-    for k in np.flatnonzero(rows @ x > limits):
+    for k in np.flatnonzero(rows @ x > limits).tolist():
         raise DomainError(f"{advice}; it breaks the region's {s.chart.describe(k)}")
     return s.chart.confine(np.clip(s.chart.to_unit(x), -1, 1))
 

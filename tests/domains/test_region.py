@@ -202,6 +202,15 @@ def test_json(tmp_path):
         read_domain('{"box": {"x1": [0, 1], "x0": [0, 1]}, "A": [[1, 0]], "b": [1]}')
 
 
+def test_json_whose_keys_were_sorted_is_in_doubt_unless_its_rows_have_names(recwarn):
+    box = {"temp": [0, 1], "flow": [0, 2]}
+    named = json.dumps({"box": box, "A": [{"temp": 1}], "b": [0.5]}, sort_keys=True)
+    assert read_domain(named).A.tolist() == [[0, 1]]
+    assert not recwarn
+    with pytest.warns(pws.SurrogateWarning, match="taken as 'flow', 'temp'"):
+        read_domain(json.dumps({"box": box, "A": [[1, 0]], "b": [0.5]}, sort_keys=True))
+
+
 @each_region
 def test_leaves_are_in_the_users_units(region):
     s, x = region_surrogate(region, degree=3, outputs=2), region_points(region, 40)
