@@ -79,7 +79,8 @@ def _stamp(kernels: Kernels) -> Path | None:
     from llvmlite import binding
 
     compiled = [find_kernel(name) for name in kernels]
-    if not compiled or numba.config.DISABLE_JIT or not compiled[0].stats.cache_path:
+    # With NUMBA_DISABLE_JIT a kernel is a plain function.
+    if not compiled or not hasattr(compiled[0], "stats") or not compiled[0].stats.cache_path:
         return None
     sources = [os.stat(kernel.py_func.__code__.co_filename) for kernel in compiled]
     machine = sys.version, numba.__version__, binding.get_host_cpu_features().flatten()

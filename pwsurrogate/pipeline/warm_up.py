@@ -4,6 +4,7 @@ import json
 import time
 import warnings
 from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from numba.core import event
 from onnx import ModelProto, TensorProto, helper, numpy_helper
 
 from pwsurrogate.base.jit import is_ours
+from pwsurrogate.domains.region import Region
 from pwsurrogate.parallel import warming
 from pwsurrogate.parallel.job import Job
 from pwsurrogate.pipeline.compiler import compile
@@ -21,9 +23,9 @@ SQUARE = [(-1.0, 1.0)] * 2
 QUIET: dict[str, Any] = {"threads": 1, "progress": False}
 
 
-def _network(activation: str) -> ModelProto:
+def _network(activation: str, width: int = 6) -> ModelProto:
     rng = np.random.default_rng(0)
-    shapes = {"w1": (2, 6), "b1": (6,), "w2": (6, 1)}
+    shapes = {"w1": (2, width), "b1": (width,), "w2": (width, 1)}
     weights = [
         numpy_helper.from_array(rng.normal(size=shape).astype(np.float32), name)
         for name, shape in shapes.items()
@@ -56,10 +58,13 @@ def _mip() -> None:
 
 
 def _the_rest() -> None:
-    for options in ({"max_leaves": 4}, {"tol": 3e-2, "degree": 1, "smooth": True}):
-        s = compile(_network("Tanh"), SQUARE, **options, **QUIET)  # type: ignore[arg-type]
-        s(np.zeros(2))
-        s(np.zeros((4, 2)))
+    """Kernels that many runs never call, so that no first run waits for them."""
+    wide = _network("Tanh", width=100)  # its proof takes models of a high degree
+    certify(compile(wide, SQUARE, max_leaves=2, **QUIET), wide, gap=1.0, **QUIET)
+    for domain in (SQUARE, Region(SQUARE, [[1, 1]], [1])):
+        s = compile(_network("Tanh"), domain, tol=3e-2, degree=1, smooth=True, **QUIET)
+        for shape, dtype in product([(2,), (1, 2), (4, 2)], [np.float64, np.float32]):
+            s(np.zeros(shape, dtype))
         s.hessian(np.zeros(2))
 
 
