@@ -148,6 +148,15 @@ EXPRESSIONS = """
     m.max(1).values, m.min(2, keepdim=True)[0], m.cumsum(1), m[0, :, :3].trace(), x[0, 0].sum()
     m.norm(), m.norm(1, 1), m.norm(3, 2), m.norm(torch.inf, 1), F.normalize(x), m.logsumexp(1)
     m.var(), m.var(1, correction=0), m.std(2, keepdim=True), m.softmax(1), m.log_softmax(-1)
+    (x / 50).asin(), (x / 50).acos(), x.atan2(p), p.atan2(x), (-p).atan2(x), x.fmax(r), x.fmin(r)
+    x.heaviside(p), x.relu().heaviside(p), torch.where(x > 0, 1, -3) * x
+    torch.var_mean(m, 1), torch.std_mean(m, 2, keepdim=True), m.aminmax(dim=1), m.aminmax()
+    torch.cross(m, m.flip(2), dim=1), (m / 9).cumprod(-1), (m > 0).cumprod(1, dtype=x.dtype)
+    torch.cdist(m, m[:, :2] + 1), torch.cdist(m[0], m + 1, 1), F.pairwise_distance(x, r, 3)
+    torch.cdist(m, m + 99, compute_mode="use_mm_for_euclid_dist"), F.cosine_similarity(x, r)
+    F.mse_loss(x, r), F.huber_loss(x, r, "sum", 0.3), F.mse_loss(x, r, reduction="none")
+    F.smooth_l1_loss(x, r, reduction="none", beta=0.3), F.smooth_l1_loss(x, r, beta=0.0)
+    torch.sparse.mm(torch.ones(2, 3).triu().double().to_sparse(), m[0])
     m @ m.mT, m[0] @ m[0].T, m[0] @ x[0, :4], x[0] @ r[0], x[0, :3].outer(r[0])
     m[0, 0, :3].addmm(m[0], m[0].T, beta=0.3, alpha=0.7), x[0, :3].addmv(m[0], r[0, :4], beta=0)
     x[:, :3].baddbmm(m, m.mT, beta=0.3), torch.einsum("bij,bkj->bik", m, m)
@@ -270,6 +279,9 @@ REFUSED = """
     y.scatter_reduce_(1, INDEX[None], x, "amax") -> aten::scatter_reduce
     m = y.view(3, 4); m[:, 1:] += m[:, :-1] -> also reads
     y = (x < -99).to(torch.uint8) * 200 * 2 * x -> uint8
+    y = 2 * (x > 0) - 1 -> with .float
+    y = torch.where(x > 0, 1, -3).to(torch.uint8) * x -> uint8
+    y = torch.linalg.solve(torch.eye(12), x[0]) -> aten::_linalg_solve
     y = x.long() * 1.0 -> int64
     y = x.bool() * x -> bool
     y = x.half().float() -> float16

@@ -120,6 +120,15 @@ def _logit(x: Entries, eps: float | None) -> Entries:
     return _log(x) - _log(1 - x)
 
 
+def _asin(x: Entries) -> Entries:
+    return (x / ((1 - x**2).apply("Sqrt") + 1)).apply("Atan") * 2
+
+
+def _atan2(x: Entries, other: Entries) -> Entries:
+    """By the half angle, whose divisor is 0 just where the angle jumps from pi to -pi."""
+    return (x / ((x**2 + other**2).apply("Sqrt") + other)).apply("Atan") * 2
+
+
 def _sign(x: Entries) -> Entries:
     return (x > 0).as_numbers() - (x < 0)
 
@@ -146,10 +155,13 @@ POINTWISE: dict[str, Rule] = {
         )
     },
     "_prelu_kernel": lambda x, weight: x.apply("PRelu", weight),
+    "acos": lambda x: pi / 2 - _asin(x),
     "add": lambda x, other, alpha: x + other * alpha,
     "addcdiv": lambda x, tensor1, tensor2, value: x + tensor1 / tensor2 * value,
     "addcmul": lambda x, tensor1, tensor2, value: x + tensor1 * tensor2 * value,
+    "asin": _asin,
     "asinh": lambda x: _log(x + (x**2 + 1).apply("Sqrt")),
+    "atan2": _atan2,
     "atanh": lambda x: (_log(x + 1) - _log(1 - x)) * 0.5,
     "ceil": lambda x: -(-x).apply("Floor"),
     "celu": lambda x, alpha: _elu(x, alpha, 1, 1 / alpha),
@@ -164,12 +176,15 @@ POINTWISE: dict[str, Rule] = {
     "exp2": lambda x: _exp(x * log(2)),
     "expm1": lambda x: _exp(x) - 1,
     "floor_divide": lambda x, other: _divide(x, other, "floor"),
+    "fmax": lambda x, other: x.apply("Max", other),
+    "fmin": lambda x, other: x.apply("Min", other),
     "gelu": lambda x, approximate: x.apply("Gelu", approximate=approximate),
     "glu": _glu,
     "hardshrink": lambda x, lambd: (x.apply("Abs") > lambd) * x,
     "hardsigmoid": lambda x: _clamp(x + 3, 0, 6) / 6,
     "hardswish": lambda x: x / 6 * _clamp(x + 3, 0, 6),
     "hardtanh": lambda x, min_val, max_val: _clamp(x, min_val, max_val),
+    "heaviside": lambda x, values: (x > 0).where(1.0, (x < 0).where(0.0, values)),
     "hypot": lambda x, other: (x**2 + other**2).apply("Sqrt"),
     "leaky_relu": lambda x, negative_slope: x.apply("PRelu", negative_slope),
     "lerp": lambda x, end, weight: x + (end - x) * weight,

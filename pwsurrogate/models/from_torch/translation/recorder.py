@@ -73,7 +73,7 @@ class Recorder(TorchDispatchMode):
             [call.operands[_COPIES[call.name]]] if call.name in _COPIES else call.operands.values()
         )
         varies = call.name not in _BY_SHAPE | _ASSERTIONS and call.varies(list(read))
-        entries = None
+        entries: list[Entries] = []
         if varies:
             _check_fixed_course(call)
             _check_overlap(call)
@@ -83,8 +83,8 @@ class Recorder(TorchDispatchMode):
             return returned.fill_(True)
         results = self._results(call, returned)
         for k, tensor in enumerate(results):
-            if entries is not None and k == 0:
-                self._memory.write(tensor, self._stored(call, entries, tensor))
+            if k < len(entries):
+                self._memory.write(tensor, self._stored(call, entries[k], tensor))
             elif varies or is_random:
                 reason = "only its first result is supported" if varies else "it is random"
                 self._memory.write(tensor, self._ledger.unknown((), _refusal(call, reason)))
@@ -100,14 +100,15 @@ class Recorder(TorchDispatchMode):
         written = tensors_in([call.arguments[name] for name in call.written])
         return results + [each for each in written if not any(each is r for r in results)]
 
-    def _translated(self, call: Call) -> Entries:
+    def _translated(self, call: Call) -> list[Entries]:
         try:
             return _translate(call)
         except UntranslatableError as error:
             # What went wrong first explains more, such as an argmax before a gather.
             operands = filter(self._memory.varies, tensors_in(list(call.operands.values())))
             earlier = self._ledger.refusal(*map(call.read, operands))
-            return self._ledger.unknown((), earlier or _refusal(call, str(error)))
+            unknown = self._ledger.unknown((), earlier or _refusal(call, str(error)))
+            return [unknown] * len(call.operator._schema.returns or [None])
 
     def _stored(self, call: Call, entries: Entries, tensor: torch.Tensor) -> Entries:
         """`entries` as the type of `tensor` holds them."""
@@ -118,11 +119,14 @@ class Recorder(TorchDispatchMode):
             return entries.as_numbers()
         if dtype == torch.bool and entries.boolean:
             return entries
-        # Whole numbers come only from truth values and are only moved, so any type holds them.
+        # Whole numbers are only cast from truth values, chosen or moved, so none wraps around.
         copied = call.name in _COPIES and entries.boolean
-        if dtype != torch.bool and not dtype.is_complex and (copied or _keeps_type(call, dtype)):
+        exact = copied or (call.name, dtype) == ("where", torch.int64) or _keeps_type(call, dtype)
+        if dtype != torch.bool and not dtype.is_complex and exact:
             return entries.as_numbers()
         reason = f"its result has the type {str(dtype).removeprefix('torch.')}"
+        if not dtype.is_floating_point and call.name not in _COPIES:
+            reason += "; cast its operands with .float() first"
         return self._ledger.unknown((), _refusal(call, reason))
 
 
@@ -204,12 +208,14 @@ def _keeps_type(call: Call, dtype: torch.dtype) -> bool:
     return moves and all(tensor.dtype == dtype for tensor in varying)
 
 
-def _translate(call: Call) -> Entries:
-    """The entries of the first result, up to broadcasting."""
+def _translate(call: Call) -> list[Entries]:
+    """The entries of the first result, and maybe of further ones, up to broadcasting."""
     if call.name in _COPIES:
-        return call.read(call.operands[_COPIES[call.name]])
+        return [call.read(call.operands[_COPIES[call.name]])]
     if (moved := index_map(call)) is not None:
-        return moved
+        return [moved]
+    if call.name not in _REAL_RULES and call.name not in _BOOLEAN_RULES:
+        raise UntranslatableError("it has no exact translation")
     operands = {k: v for k, v in call.operands.items() if k not in ("condition", "mask")}
     dtypes = [tensor.dtype for tensor in tensors_in(list(operands.values()))]
     is_real = any(dtype.is_floating_point for dtype in dtypes)
@@ -223,7 +229,7 @@ def _translate(call: Call) -> Entries:
     return _apply(rule, call, torch.float32 in dtypes and torch.float64 not in dtypes)
 
 
-def _apply(rule: Rule, call: Call, in_single: bool) -> Entries:
+def _apply(rule: Rule, call: Call, in_single: bool) -> list[Entries]:
     def converted(value: Any) -> Any:
         if in_single and isinstance(value, float) and abs(value) <= np.finfo(np.float32).max:
             return float(np.float32(value))  # as the kernel takes it
@@ -237,5 +243,5 @@ def _apply(rule: Rule, call: Call, in_single: bool) -> Entries:
         signature.bind(**given)
     except TypeError:
         raise UntranslatableError(f"its variant with {list(given)} has no translation") from None
-    entries: Entries = rule(**given)
-    return entries
+    results = rule(**given)
+    return list(results) if isinstance(results, tuple) else [results]

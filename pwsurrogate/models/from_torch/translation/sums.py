@@ -5,8 +5,9 @@ The rules are written as those in `pointwise`. A `dtype` is the result's, which 
 
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
+from itertools import accumulate
 from math import inf, prod, sqrt
-from operator import and_, or_
+from operator import and_, mul, or_
 
 import numpy as np
 
@@ -52,7 +53,7 @@ def _fold(
     return _along(lambda rows: reduce(join, map(rows.at, rows.ids.T)), x, dim, keepdim)
 
 
-def _norm(x: Entries, ord: float, dim: Axes, keepdim: bool, dtype: object) -> Entries:
+def _norm(x: Entries, ord: float, dim: Axes, keepdim: bool, dtype: object = None) -> Entries:
     if ord in (1, 2):
         return _reduce(f"L{int(ord)}", x, dim, keepdim)
     if abs(ord) == inf:
@@ -62,6 +63,46 @@ def _norm(x: Entries, ord: float, dim: Axes, keepdim: bool, dtype: object) -> En
     return _reduce("Sum", x.apply("Abs") ** ord, dim, keepdim) ** (1 / ord)
 
 
+def _old_norm(
+    x: Entries, p: float | None, dim: Axes = None, keepdim: bool = False, dtype: object = None
+) -> Entries:
+    return _norm(x, 2 if p is None else p, dim, keepdim)
+
+
+def _distances(x1: Entries, x2: Entries, p: float = 2, compute_mode: int | None = None) -> Entries:
+    """From each row of `x1` to each row of `x2`."""
+    return _norm(x1.at(x1.ids[..., None, :]) - x2.at(x2.ids[..., None, :, :]), p, -1, False)
+
+
+def _cross(x: Entries, other: Entries, dim: int) -> Entries:
+    def rolled(each: Entries, shift: int) -> Entries:
+        return each.at(np.roll(each.ids, shift, dim))
+
+    return rolled(x, -1) * rolled(other, 1) - rolled(x, 1) * rolled(other, -1)
+
+
+def _running_product(x: Entries, dim: int, dtype: object) -> Entries:
+    factors = map(x.at, np.moveaxis(np.atleast_1d(x.ids), dim, 0))
+    products = [each.as_numbers() for each in accumulate(factors, mul)]
+    return products[0].at(np.stack([each.ids for each in products], dim).reshape(x.shape))
+
+
+def _loss(terms: Entries, reduction: int) -> Entries:
+    return _reduce(("Mean", "Sum")[reduction - 1], terms) if reduction else terms
+
+
+def _huber(x: Entries, target: Entries, reduction: int, delta: float) -> Entries:
+    gap = (x - target).apply("Abs")
+    near = gap.apply("Min", delta)
+    return _loss(near**2 * 0.5 + (gap - near) * delta, reduction)
+
+
+def _smooth_l1(x: Entries, target: Entries, reduction: int, beta: float) -> Entries:
+    if not beta:
+        return _loss((x - target).apply("Abs"), reduction)
+    return _huber(x, target, reduction, beta) / beta
+
+
 def _variance(x: Entries, dim: Axes, correction: float | None, keepdim: bool) -> Entries:
     freedom = prod(x.shape[axis] for axis in _axes(x, dim)) - (
         1 if correction is None else correction
@@ -69,6 +110,16 @@ def _variance(x: Entries, dim: Axes, correction: float | None, keepdim: bool) ->
     if freedom <= 0:
         raise UntranslatableError("it has too few entries for a variance")
     return _reduce("Sum", (x - _reduce("Mean", x, dim, True)) ** 2, dim, keepdim) / freedom
+
+
+def _deviation(x: Entries, dim: Axes, correction: float | None, keepdim: bool) -> Entries:
+    return _variance(x, dim, correction, keepdim).apply("Sqrt")
+
+
+def _with_mean(
+    spread: Rule, x: Entries, dim: Axes, correction: float | None, keepdim: bool
+) -> tuple[Entries, Entries]:
+    return spread(x, dim, correction, keepdim), _reduce("Mean", x, dim, keepdim)
 
 
 def _softmax(
@@ -94,6 +145,10 @@ def _matmul(a: Entries, b: Entries) -> Entries:
 
 def _added(x: Entries, product: Entries, beta: float, alpha: float) -> Entries:
     return product * alpha + x * beta if beta else product * alpha
+
+
+def _addmm(x: Entries, mat1: Entries, mat2: Entries, beta: float, alpha: float) -> Entries:
+    return _added(x, _matmul(mat1, mat2), beta, alpha)
 
 
 def _trilinear(
@@ -192,34 +247,46 @@ def _attention(
     return _matmul(_softmax("Softmax", scores, -1), value)
 
 
-# Of an operator with several results, such as the values and indices of `max`, the first.
+# A rule may give only the first of several results: the values of `max`, and not its indices.
 SUMS: dict[str, Rule] = {
     **{name: partial(_reduce, name.title()) for name in ("max", "mean", "min", "prod", "sum")},
+    "_cdist_forward": _distances,
+    "_euclidean_dist": _distances,
     "_log_softmax": partial(_softmax, "LogSoftmax"),
     "_native_batch_norm_legit": _batch_norm,
     "_native_batch_norm_legit_no_training": _batch_norm,
     "_safe_softmax": partial(_softmax, "Softmax"),
     "_scaled_dot_product_flash_attention_for_cpu": _attention,
     "_softmax": partial(_softmax, "Softmax"),
+    "_sparse_addmm": _addmm,
     "_trilinear": _trilinear,
-    "addmm": lambda x, mat1, mat2, beta, alpha: _added(x, _matmul(mat1, mat2), beta, alpha),
+    "addmm": _addmm,
     "addmv": lambda x, mat, vec, beta, alpha: _added(x, _matmul(mat, vec), beta, alpha),
     "amax": partial(_reduce, "Max"),
     "amin": partial(_reduce, "Min"),
+    "aminmax": lambda x, dim, keepdim: tuple(_reduce(k, x, dim, keepdim) for k in ("Min", "Max")),
     "baddbmm": lambda x, batch1, batch2, beta, alpha: _added(
         x, _matmul(batch1, batch2), beta, alpha
     ),
     "bmm": lambda x, mat2: _matmul(x, mat2),
+    "cumprod": _running_product,
     "dot": lambda x, tensor: _matmul(x, tensor),
+    "huber_loss": _huber,
+    "linalg_cross": _cross,
     "linalg_vector_norm": _norm,
     "logsumexp": _logsumexp,
     "mm": lambda x, mat2: _matmul(x, mat2),
+    "mse_loss": lambda x, target, reduction: _loss((x - target) ** 2, reduction),
     "mv": lambda x, vec: _matmul(x, vec),
     "native_batch_norm": _batch_norm,
     "native_group_norm": _group_norm,
     "native_layer_norm": _layer_norm,
-    "std": lambda x, dim, correction, keepdim: _variance(x, dim, correction, keepdim).apply("Sqrt"),
+    "norm": _old_norm,
+    "smooth_l1_loss": _smooth_l1,
+    "std": _deviation,
+    "std_mean": partial(_with_mean, _deviation),
     "var": _variance,
+    "var_mean": partial(_with_mean, _variance),
 }
 
 FOLDS: dict[str, Rule] = {"all": partial(_fold, and_), "any": partial(_fold, or_)}
