@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pwsurrogate.base.errors import DomainError
 from pwsurrogate.core.signature import TensorSpec
@@ -19,6 +19,7 @@ class Naming:
 
     names: tuple[str, ...]
     sizes: tuple[int, ...]
+    stand_ins: bool = False  # nobody chose them, so a domain may use some of them in its own way
 
     @classmethod
     def of_tensors(cls, specs: Iterable[TensorSpec]) -> "Naming":
@@ -41,11 +42,11 @@ class Naming:
 
 
 def own_naming(names: object, n_inputs: int) -> tuple[Naming, ...]:
-    """The names that one of our exports carries, unless they are the stand-ins x0, x1, ..."""
+    """The names that one of our exports carries. An unnamed one has the stand-ins x0, x1, ..."""
     if not isinstance(names, list | tuple) or len(names) != n_inputs:
         return ()
-    is_default = set(map(str, names)) == {f"x{k}" for k in range(n_inputs)}
-    return () if is_default else (Naming.of_values(names),)
+    stand_ins = list(names) == [f"x{k}" for k in range(n_inputs)]
+    return (replace(Naming.of_values(names), stand_ins=stand_ins),)
 
 
 def match_names(namings: Sequence[Naming], given: Sequence[str] | None, model: str) -> Order:
@@ -58,7 +59,8 @@ def match_names(namings: Sequence[Naming], given: Sequence[str] | None, model: s
     if (order := _by_name(namings, given)) is not None:
         return None if order == tuple(range(len(order))) else order
     for naming in namings:
-        _check_places(naming, given, model)
+        if not naming.stand_ins:
+            _check_places(naming, given, model)
     return None
 
 
@@ -81,7 +83,7 @@ def _as_identifier(name: str) -> str:
 
 
 def _without_case(name: str) -> str:
-    """torch.export writes the argument "T" as "t"."""
+    """torch.export, and so torch's ONNX exporter, writes the argument "T" as "t"."""
     return _as_identifier(name).casefold()
 
 

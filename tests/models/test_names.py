@@ -93,6 +93,55 @@ def test_names_as_converters_spell_them():
     assert open_source(graph(text), as_box({"flow rate": (0, 1), "a": (0, 1)})).order == (1, 0)
 
 
+def order_in(model, *names):
+    return open_source(model, as_box(dict.fromkeys(names, (0, 1)))).order
+
+
+@pytest.mark.parametrize("scripted", [False, True])
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_an_argument_with_a_default_is_filled_where_the_domain_names_it(scripted):
+    class Field(torch.nn.Module):
+        def forward(self, x, gain: float = 2.0, t: torch.Tensor | None = None):
+            point = x if t is None else torch.cat([x, t], 1)
+            return point[:, 0] - gain * point[:, 1]
+
+    model = torch.jit.script(Field()) if scripted else Field()
+    source = open_source(model, as_box({"t": (0, 1), "x": (0, 9)}))
+    assert_allclose(source(np.array([[1.0, 7.0]])), [[5]])
+    assert order_in(model, "b", "a") is None
+
+
+def test_a_default_that_is_no_tensor_only_happens_to_share_a_name():
+    class Powers(torch.nn.Module):
+        def forward(self, x, n=2):
+            return sum(x**k for k in range(n))
+
+    assert order_in(Powers(), "x", "n") is None
+
+
+def test_an_exported_program_has_the_names_of_its_arguments():
+    class Renamed(torch.nn.Module):
+        def forward(self, T, input, max):
+            return T - 2 * input + 5 * max
+
+    program = torch.export.export(Renamed(), tuple(torch.ones(3, 2, 1).clone()))
+    for model in (program, program.module()):
+        assert order_in(model, "max", "T", "input") == (1, 2, 0)
+        with pytest.raises(pws.DomainError, match="'T' as input 2"):
+            order_in(model, "a", "T", "b")
+
+
+def test_names_that_look_like_the_stand_ins():
+    def compiled(domain):
+        return pws.compile(lambda x: x[:, 0], domain, **SMALL)
+
+    named, unnamed = compiled({"x1": (0, 1), "x0": (0, 1)}), compiled([(0, 1)] * 2)
+    for model in (named, named.to_onnx()):
+        assert order_in(model, "x0", "x1") == (1, 0)
+    assert order_in(unnamed.to_onnx(), "x1", "x0") == (1, 0)
+    assert order_in(unnamed.to_onnx(), "x1", "x2") is None
+
+
 def test_the_values_of_a_vector():
     class Step(torch.nn.Module):
         def forward(self, state, action):

@@ -22,6 +22,7 @@ from pwsurrogate.models.network import named_results
 from pwsurrogate.models.tensors import Declared
 
 SCHEMA_MAJOR = 8
+_GRAPHS = ("models/model.json", "serialized_exported_program.json")  # today, and formerly
 _TABLES = ("weights/model_weights_config.json", "constants/model_constants_config.json")
 
 
@@ -34,7 +35,8 @@ def read_program(content: bytes, path: Path) -> Interpreter:
             raise NotPlainError("compiled code")
         if not all(f"data/{table}" in members for table in _TABLES):
             raise NotPlainError("its weights as a pickle, as older versions of torch save them")
-        program = _program(lambda name: archive.read(members[name]), path)
+        saved = _checked(json.loads(archive.read(members["models/model.json"])))
+        program = _program(saved, _stored_tensors(lambda name: archive.read(members[name]), path))
         if (names := members.get(f"extra/{OWN_NAMES}")) is not None:
             program.own_names = json.loads(archive.read(names))
         return program
@@ -50,18 +52,31 @@ def module_of_program(program: Any) -> torch.nn.Module:
     with warnings.catch_warnings(action="ignore"):
         try:
             torch.export.save(program, stream)
-            return read_program(stream.getvalue(), Path("the exported program"))
+            archive = zipfile.ZipFile(stream)
+            (graph,) = (name for name in archive.namelist() if name.endswith(_GRAPHS))
+            return _program(_checked(json.loads(archive.read(graph))), _own_tensors(program))
         except Exception:  # custom operators or types, which torch itself can still run
             return program.module()
 
 
-def _program(read: Callable[[str], bytes], path: Path) -> Interpreter:
-    saved = json.loads(read("models/model.json"))
+def _own_tensors(program: Any) -> dict[str, torch.Tensor]:
+    """Copied from the object, since older versions of torch pickle those in an archive."""
+    tensors = {**program.state_dict, **program.constants}
+    if any(type(each) not in (torch.Tensor, torch.nn.Parameter) for each in tensors.values()):
+        raise NotPlainError("a weight that is not a plain tensor")
+    return {name: each.detach().to("cpu", copy=True) for name, each in tensors.items()}
+
+
+def _checked(saved: Json) -> Json:
     if saved["schema_version"]["major"] != SCHEMA_MAJOR:
         raise NotPlainError("a graph in a format that only torch's own loader knows")
-    stored = _stored_tensors(read, path)
+    return saved
+
+
+def _program(saved: Json, stored: dict[str, torch.Tensor]) -> Interpreter:
     module = saved["graph_module"]
     graph, constants, inputs = module["graph"], {}, []
+    call = module["module_call_graph"][0]["signature"]
     for spec in module["signature"]["input_specs"]:
         ((kind, entry),) = spec.items()
         if kind in ("parameter", "buffer", "tensor_constant"):
@@ -72,10 +87,20 @@ def _program(read: Callable[[str], bytes], path: Path) -> Interpreter:
         elif kind != "constant_input":
             raise NotPlainError("an input that is not a tensor")
     returned = [k for k, s in enumerate(module["signature"]["output_specs"]) if "user_output" in s]
-    _, nesting = json.loads(module["module_call_graph"][0]["signature"]["out_spec"])
+    _, nesting = json.loads(call["out_spec"])
     fields = module.get("treespec_namedtuple_fields", {})
     places = named_results(_nested(nesting, fields, count()))
-    return Interpreter(graph, constants, inputs, {name: returned[k] for name, k in places.items()})
+    outputs = {name: returned[k] for name, k in places.items()}
+    return Interpreter(graph, constants, inputs, outputs, _arguments(module, call))
+
+
+def _arguments(module: Json, call: Json) -> list[str]:
+    """The names that `forward` has for the input tensors; none if an argument holds several."""
+    kinds = (kind for spec in module["signature"]["input_specs"] for kind in spec)
+    given = [kind for kind in kinds if kind in ("user_input", "constant_input")]
+    if len(names := call.get("forward_arg_names") or []) != len(given):
+        return []
+    return [str(name) for name, kind in zip(names, given, strict=True) if kind == "user_input"]
 
 
 def _stored_tensors(read: Callable[[str], bytes], path: Path) -> dict[str, torch.Tensor]:

@@ -4,6 +4,7 @@ import inspect
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from itertools import combinations, islice, pairwise, product
 from math import prod
 
@@ -45,6 +46,38 @@ def find_arguments(
     `own` holds names that it has beside those of its arguments.
     """
     parameters, are_named = _parameters(module, name, input_shapes)
+    if input_shapes is None and (named := _named_by(chart.box, module, parameters)):
+        # Where that fails, the first argument holds them all, and the names only happen to agree.
+        with suppress(ModelError):
+            return _tried(module, name, chart, None, own, named, True)
+    return _tried(module, name, chart, input_shapes, own, parameters, are_named)
+
+
+def _named_by(
+    domain: Box, module: torch.nn.Module, required: list[inspect.Parameter]
+) -> list[inspect.Parameter]:
+    """The parameters that the domain names, if it names nothing else and some have a default."""
+    wanted = set(_argument_sizes(domain))
+    offered = [p for p in _signature(module) if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
+    if not {p.name for p in required} < wanted <= {p.name for p in offered}:
+        return []
+    return _by_position([p for p in offered if p.name in wanted], offered)
+
+
+def _argument_sizes(domain: Box) -> Counter[str]:
+    """As the domain's names spell them: "state[0]" and "state[1]" are two values of "state"."""
+    return Counter(re.sub(r"\[\d+\]$", "", label) for label in domain.names or ())
+
+
+def _tried(
+    module: torch.nn.Module,
+    name: str,
+    chart: Chart,
+    input_shapes: ShapesLike | None,
+    own: tuple[Naming, ...],
+    parameters: list[inspect.Parameter],
+    are_named: bool,
+) -> tuple[Specs, Convention, tuple[Naming, ...]]:
     names, n_inputs = [parameter.name for parameter in parameters], len(chart.box)
     by_position = (_Parameter.POSITIONAL_ONLY, _Parameter.VAR_POSITIONAL)
     keywords = tuple(None if p.kind in by_position else p.name for p in parameters)
@@ -86,7 +119,7 @@ def _allowed_divisions(
         if sum(sizes := [prod(shape) for shape in shapes]) != len(domain):
             raise wrong_length(len(domain), names, sizes, name, " by input_shapes")
         return [shapes]
-    counts = Counter(re.sub(r"\[\d+\]$", "", label) for label in domain.names or ())
+    counts = _argument_sizes(domain)
     if set(counts) == set(names):
         return [[(counts[argument],) for argument in names]]
     divisions = list(islice(_divisions(len(domain), len(names)), MOST_DIVISIONS + 1))
@@ -133,11 +166,17 @@ def _parameters(
         return [_Parameter(f"x{k}", _Parameter.POSITIONAL_ONLY) for k in range(number)], False
     if not chosen:
         raise ModelError(f"{name}.forward takes no argument, so there is no function to compile")
-    # Hooks see only the arguments that are passed by position.
+    return _by_position(chosen, offered), True
+
+
+def _by_position(
+    chosen: list[inspect.Parameter], offered: list[inspect.Parameter]
+) -> list[inspect.Parameter]:
+    """As far as none is skipped, since hooks see only the arguments that are passed so."""
     return [
         p.replace(kind=p.POSITIONAL_ONLY) if p is first and p.kind != p.KEYWORD_ONLY else p
         for p, first in zip(chosen, offered, strict=False)
-    ], True
+    ]
 
 
 def _signature(module: torch.nn.Module) -> list[inspect.Parameter]:
@@ -146,7 +185,7 @@ def _signature(module: torch.nn.Module) -> list[inspect.Parameter]:
     return [  # of TorchScript, whose names need not be identifiers
         _Parameter(
             argument.name if argument.name.isidentifier() else f"x{k}",
-            _Parameter.POSITIONAL_ONLY,
+            _Parameter.POSITIONAL_OR_KEYWORD,
             default=None if argument.has_default_value() else _Parameter.empty,
         )
         for k, argument in enumerate(schema.arguments[1:])

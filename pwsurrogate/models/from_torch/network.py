@@ -1,5 +1,6 @@
 """A torch module or an exported program as a network."""
 
+import inspect
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -42,7 +43,8 @@ class TorchNetwork:
         self._module = module = inference_copy(model)
         if declared := _declared_inputs(model):
             inputs, self.block = resolve_inputs(declared, n_inputs, name, input_shapes)
-            self.namings = Naming.of_tensors(inputs), *_own_naming(module, n_inputs)
+            naming = Naming.of_tensors(inputs)
+            self.namings = *_as_arguments(model, naming), naming, *_own_naming(module, n_inputs)
             order = match_names(self.namings, chart.box.names, name)
             check_whole_numbers(inputs, chart.box, order, name)
             self.inputs = tuple(replace(spec, dtype="float64") for spec in inputs)
@@ -74,6 +76,15 @@ class TorchNetwork:
         from pwsurrogate.models.from_torch.translation.module_graph import module_graph
 
         return module_graph(self._module, self._call, example, kept, self.name)
+
+
+def _as_arguments(module: torch.nn.Module, tensors: Naming) -> tuple[Naming, ...]:
+    """An exported program renames its tensors: the argument "T" as "t", "input" as "input_1"."""
+    if isinstance(module, Interpreter):
+        names = tuple(module.arguments)
+    else:
+        names = tuple(inspect.signature(module.forward).parameters)
+    return (Naming(names, tensors.sizes),) if len(names) == len(tensors.names) else ()
 
 
 def _own_naming(module: torch.nn.Module, n_inputs: int) -> tuple[Naming, ...]:

@@ -34,6 +34,7 @@ DTYPES = {
     12: torch.bool,
     13: torch.bfloat16,
 }
+_POSITIONAL = 1  # the kind of an argument
 _MEMORY_FORMATS = {2: torch.channels_last, 3: torch.channels_last_3d, 4: torch.preserve_format}
 _LITERALS: dict[str, Callable[[Any], Any]] = {
     "as_none": lambda _: None,
@@ -77,15 +78,18 @@ class Interpreter(torch.nn.Module):
         constants: _Values,
         inputs: Sequence[Declared],
         outputs: dict[str, int],
+        arguments: Sequence[str] = (),
         own_names: object = None,
     ) -> None:
         super().__init__()
         self.graph, self.constants, self.inputs, self.outputs = graph, constants, inputs, outputs
+        self.arguments = arguments  # what `forward` called the inputs, if that is known
         self.own_names = own_names  # of the inputs, if this is the export of a surrogate
         self._run = _compile(graph)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Interpreter, (self.graph, self.constants, self.inputs, self.outputs, self.own_names)
+        names = self.arguments, self.own_names
+        return Interpreter, (self.graph, self.constants, self.inputs, self.outputs, *names)
 
     def __deepcopy__(self, memo: object) -> "Interpreter":
         return self  # it keeps no state
@@ -93,7 +97,8 @@ class Interpreter(torch.nn.Module):
     def fresh(self) -> "Interpreter":
         """A copy with constants of its own, in case the program writes to them."""
         constants = {name: value.clone() for name, value in self.constants.items()}
-        return Interpreter(self.graph, constants, self.inputs, self.outputs, self.own_names)
+        names = self.arguments, self.own_names
+        return Interpreter(self.graph, constants, self.inputs, self.outputs, *names)
 
     def forward(self, *arguments: torch.Tensor) -> dict[str, Any]:
         given = dict(zip((tensor.name for tensor in self.inputs), arguments, strict=True))
@@ -118,9 +123,13 @@ def _step(node: Json) -> Callable[[_Values], None]:
     target = node["target"]
     function = _OTHER_TARGETS.get(target) or _aten(target)
     inputs = _for_inference(node)
-    by_name = target not in _OTHER_TARGETS
-    positional = [_getter(i["arg"]) for i in inputs if not (by_name and i["kind"] == 2)]
-    keywords = {i["name"]: _getter(i["arg"]) for i in inputs if by_name and i["kind"] == 2}
+
+    def by_name(entry: Json) -> bool:
+        """Older versions of torch do not say how an argument is passed."""
+        return target not in _OTHER_TARGETS and entry.get("kind") != _POSITIONAL
+
+    positional = [_getter(i["arg"]) for i in inputs if not by_name(i)]
+    keywords = {i["name"]: _getter(i["arg"]) for i in inputs if by_name(i)}
     names = [_names(argument) for argument in node["outputs"]]
     returns_list = len(names) > 1 or "higher_order" in target
     if "higher_order" in target:
