@@ -16,7 +16,7 @@ from pwsurrogate.graph.folding import densified, folded, in_float64
 from pwsurrogate.graph.layers import LayerGraph
 from pwsurrogate.graph.operators.fusion import Fusion
 from pwsurrogate.graph.operators.operation import Operation, is_traced
-from pwsurrogate.graph.operators.runtime import NodeRuntime, UnsupportedError
+from pwsurrogate.graph.operators.runtime import NodeRuntime, UnsupportedError, refusal
 from pwsurrogate.graph.operators.table import check_deterministic, result_type, translation
 from pwsurrogate.graph.tape import Tape
 from pwsurrogate.models.from_onnx.editing import dtype_of, real_inputs, sorted_nodes
@@ -159,10 +159,10 @@ class _Tracer:
         except LimitError:
             raise
         except UnsupportedError as error:
-            return self._unknown(call, _refusal(origin, str(error)))
+            return self._unknown(call, refusal(origin, str(error)))
         except Exception as error:  # ONNX's reference implementation raises all kinds
-            return self._unknown(call, _refusal(origin, f"it cannot be traced ({error!r})"))
-        further = _Value(_Untraced(_refusal(origin, "only its first result is supported")))
+            return self._unknown(call, refusal(origin, f"it cannot be traced ({error!r})"))
+        further = _Value(_Untraced(refusal(origin, "only its first result is supported")))
         return results + [further] * (len(node.output) - len(results))
 
     def _dispatch(self, call: Operation) -> list[_Value]:
@@ -239,10 +239,3 @@ def _by_output(node: onnx.NodeProto, results: list[_Value]) -> list[_Value]:
     """A runtime gives only the results that have names."""
     rest = iter(results)
     return [next(rest) if name else _Value(None) for name in node.output]
-
-
-def _refusal(origin: str, reason: str) -> str:
-    return (
-        f"proofs do not support the operator {origin}: {reason}; "
-        "build the network from the operators in docs/operators.md, or rely on the measured error"
-    )

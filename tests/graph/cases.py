@@ -78,6 +78,8 @@ CASES = [
     *(case(name, x(2, 5)) for name in PLAIN.split()),
     *(case(name, Positive((2, 5))) for name in ("Log", "Sqrt", "ReduceLogSum")),
     *(case(name, x(7), alpha=1.7) for name in ("Celu", "Elu", "LeakyRelu")),
+    *(case(name, x(3)) for name in ("Cosh", "Sign", "Sinh", "Tan")),
+    *(case("Normalizer", x(2, 3), norm=norm, **ML) for norm in ("L1", "L2")),
     case("Elu", x(7), alpha=-0.5, opset=7),
     case("Selu", x(7), alpha=0.4, gamma=2.0),
     case("Swish", x(7), alpha=-1.5, opset=24),

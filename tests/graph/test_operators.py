@@ -38,7 +38,20 @@ def test_sequences():
 
 
 def test_every_operator_has_a_case():
-    assert {each.id for each in CASES} | {"SequenceAt", "SplitToSequence"} == set(OPERATORS)
+    apart = {"LinearClassifier", "SequenceAt", "SplitToSequence"}
+    assert {each.id for each in CASES} | apart == set(OPERATORS)
+
+
+@pytest.mark.parametrize("transform", ["NONE", "LOGISTIC", "SOFTMAX"])
+@pytest.mark.parametrize("classes", [2, 3])
+def test_a_linear_classifier_has_scores_but_no_label(transform, classes):
+    weights = {"coefficients": w(2 * classes).tolist(), "intercepts": w(classes).tolist()}
+    more = {"classlabels_ints": range(classes), "post_transform": transform, **weights, **ML}
+    model = node("LinearClassifier", x(1, 2), results=2, **more)
+    with pytest.raises(ModelError, match=r"LinearClassifier at node .*label jumps.*outputs="):
+        trace(model)
+    del model.graph.output[0]
+    compare(model)
 
 
 def test_a_recurrence_with_the_batch_first():

@@ -48,7 +48,7 @@ def test_stored_errors_cover_the_rounding_of_folded_layers():
 
 @pytest.mark.parametrize(
     ("operator", "constants"),
-    [("Round", ()), ("Hardmax", ()), ("Sign", ()), ("PRelu", ("x",))],
+    [("Round", ()), ("Hardmax", ()), ("Asin", ()), ("PRelu", ("x",))],
 )
 def test_an_unsupported_operator_is_named_with_its_node(operator, constants):
     g = Graph()

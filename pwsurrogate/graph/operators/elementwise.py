@@ -121,6 +121,17 @@ def _both(call: Operation) -> Affine:
     return _greater(call.tape, a + b, 1.5)
 
 
+def _exponentials(call: Operation, sign: float) -> Affine:
+    """(exp(x) + sign · exp(-x)) / 2."""
+    rising, falling = (call.tape.apply("exp", call.x.times(way)) for way in (1.0, -1.0))
+    return rising.times(0.5) + falling.times(sign / 2)
+
+
+def tan(call: Operation) -> Affine:
+    tape, x = call.tape, call.x
+    return tape.multiply(tape.apply("sin", x), tape.apply("reciprocal", tape.apply("cos", x)))
+
+
 def _activation(name: str) -> Callable[[Operation], Affine]:
     return lambda call: call.tape.apply(name, call.x)
 
@@ -145,6 +156,7 @@ ELEMENTWISE: Translations = {
     "Ceil": lambda call: call.tape.apply("floor", call.x.times(-1.0)).times(-1.0),
     "Celu": celu,
     "Clip": clip,
+    "Cosh": lambda call: _exponentials(call, 1.0),
     "Div": divide,
     "Elu": lambda call: _elu(call.tape, call.x, call.number("alpha", 1.0)),
     "Gelu": gelu,
@@ -162,9 +174,12 @@ ELEMENTWISE: Translations = {
     "PRelu": lambda call: call.tape.apply("kink", call.x, slopes=call.constant(1)),
     "Relu": _activation("kink"),
     "Selu": selu,
+    "Sign": lambda call: _greater(call.tape, call.x, 0.0) - _greater(call.tape, 0.0, call.x),
+    "Sinh": lambda call: _exponentials(call, -1.0),
     "Sqrt": lambda call: call.tape.apply("power", call.x, slopes=0.5),
     "Sub": lambda call: weighted_sum(stack(call.inputs), [1.0, -1.0]),
     "Sum": lambda call: weighted_sum(stack(call.inputs), 1.0),
     "Swish": swish,
+    "Tan": tan,
     "Where": where,
 }

@@ -75,27 +75,6 @@ def _spread(own: str, labels: str, entries: Ints) -> Ints:
     return np.expand_dims(ordered, [axis for axis, k in enumerate(labels) if k not in own])
 
 
-def linear_regressor(call: Operation) -> Affine:
-    if call.attribute("post_transform", "NONE") != "NONE":
-        raise UnsupportedError("it has a post_transform")
-    weights = np.reshape(call.attribute("coefficients"), (call.attribute("targets", 1), -1))
-    intercepts = call.attribute("intercepts", [0.0] * len(weights))
-    if len(intercepts) != len(weights):
-        raise UnsupportedError("it does not have one intercept for each target")
-    rows = _table(call).at(np.atleast_2d(call.x.index))
-    return matmul(call.tape, rows, weights.T) + intercepts
-
-
-def scaler(call: Operation) -> Affine:
-    return (_table(call) - call.attribute("offset", 0.0)).times(call.attribute("scale", 1.0))
-
-
-def _table(call: Operation) -> Affine:
-    if len(call.x.shape) > 2:
-        raise UnsupportedError("its operand has more than two axes")
-    return lift(call.x)
-
-
 def batch_norm(call: Operation) -> Affine:
     call.accept("momentum", "spatial")  # the latter shows in the shapes of the statistics
     if call.attribute("training_mode") or any(call.node.output[1:]):
@@ -176,7 +155,5 @@ LINEAR: Translations = {
     "Gemm": gemm,
     "GlobalAveragePool": lambda call: _over_image(call, "Mean"),
     "GlobalMaxPool": lambda call: _over_image(call, "Max"),
-    "LinearRegressor": linear_regressor,
     "MatMul": lambda call: matmul(call.tape, *call.inputs),
-    "Scaler": scaler,
 }

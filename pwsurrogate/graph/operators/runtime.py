@@ -18,6 +18,14 @@ class UnsupportedError(Exception):
     """This use of an operator has no faithful translation. The message says why."""
 
 
+def refusal(origin: str, reason: str) -> str:
+    return (
+        f"proofs do not support the operator {origin}: {reason}; build the network from the "
+        "operators in docs/operators.md, choose outputs= that do not need it, such as a "
+        "classifier's scores without its label, or rely on the measured error"
+    )
+
+
 class NodeRuntime:
     """A model runs on onnxruntime, or on ONNX's reference where a kernel is missing.
 

@@ -6,6 +6,7 @@ import numpy as np
 import onnx
 
 from pwsurrogate.graph.affine import Tensor
+from pwsurrogate.graph.operators.classical import CLASSICAL
 from pwsurrogate.graph.operators.elementwise import ELEMENTWISE, LOGICAL
 from pwsurrogate.graph.operators.linear import LINEAR
 from pwsurrogate.graph.operators.moves import MOVES, cast_type
@@ -17,10 +18,11 @@ from pwsurrogate.graph.operators.windows import WINDOWS
 from pwsurrogate.models.from_onnx.editing import STANDARD_DOMAINS, nested_nodes
 
 OPERATORS = {**MOVES, **LINEAR, **WINDOWS, **ELEMENTWISE, **LOGICAL, **NORMALIZING, **RECURRENT}
+OPERATORS |= CLASSICAL
 # The translations follow the definitions in these opsets. Models lift older graphs on loading.
 FIRST_OPSET, LAST_OPSET = 7, 28
 
-_CLASSICAL = ("ArrayFeatureExtractor", "LinearRegressor", "Scaler")  # in the domain ai.onnx.ml
+_CLASSICAL = ("ArrayFeatureExtractor", *CLASSICAL)  # in the domain ai.onnx.ml
 _RANDOM = ("Random", "Multinomial", "Bernoulli")
 
 
@@ -44,7 +46,7 @@ def result_type(call: Operation) -> np.dtype:
         return np.dtype(bool)
     if operator in ("Cast", "CastLike"):
         return cast_type(call)
-    if operator in ("LinearRegressor", "Scaler"):
+    if operator in CLASSICAL:
         return np.dtype(np.float32)
     first = call.stored[operator == "Where"]
     dtype = np.dtype((first[0] if isinstance(first, list) else first).dtype)
