@@ -1,5 +1,7 @@
 """Kernels that evaluate any tree in unit coordinates, whatever its dimension and degree."""
 
+from typing import Any
+
 import numpy as np
 
 from pwsurrogate.base.arrays import Floats, Ints
@@ -34,8 +36,9 @@ def descend(u: Floats, normals: Floats, offsets: Floats, children: Ints, leaf: I
             for i in range(np.uint64(begin), np.uint64(end)):
                 node = ~leaf[i] if started else (0 if len(offsets) else -1)
                 if node >= 0:
-                    cut = np.uint64(node)
-                    node = children[cut, np.uint64(height_of(u, i, normals, cut) > offsets[cut])]
+                    cut: Any = np.uint64(node)  # unsigned: no check for an index from the end
+                    side: Any = np.uint64(height_of(u, i, normals, cut) > offsets[cut])
+                    node = children[cut, side]
                     walking |= node >= 0
                 leaf[i] = ~node
             started = True

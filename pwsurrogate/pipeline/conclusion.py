@@ -35,7 +35,7 @@ def conclude(
     """`noise` is the model's own rounding error. Warns where the fit fell short."""
     found, tolerance, rmse = fitted.measurement, request.tolerance, request.options.rmse
     allowed = None if tolerance is None else tolerance.allowed(found.low, found.high)
-    gauge = tolerance and tolerance.gauge(len(names))
+    gauge = None if tolerance is None else tolerance.gauge(len(names))
     problem = next(filter(None, _problems(fitted, request, names, fixed_samples)), "")
     cause, in_reach = _interruption(fitted, request, job)[0], None
     if problem:

@@ -104,7 +104,7 @@ def measured(
     """After a miss, also look whether the model jumps at the worst point."""
     job.show("measuring the error")
     tolerance = request.tolerance
-    gauge = tolerance and tolerance.gauge(tree.n_outputs)
+    gauge = None if tolerance is None else tolerance.gauge(tree.n_outputs)
     found = measure(tree, oracle, known, _fresh(request, attempt), measuring_time(job), gauge)
     refuse_seen_zeros(oracle, tolerance)
     if tolerance is None or not tree.dimension or tolerance_share(found, tolerance) <= 1:
@@ -216,7 +216,7 @@ def fit_rows(
     if (tolerance := request.tolerance) is not None:
         names = names or [f"y{o}" for o in range(y.shape[1])]
         tolerance.check_floor((y.min(axis=0) <= 0) & (y.max(axis=0) >= 0), names)
-    gauge = tolerance and tolerance.gauge(y.shape[1])
+    gauge = None if tolerance is None else tolerance.gauge(y.shape[1])
     request = _with_penalty(u, y, request, job)
     held = _fresh(request).permutation(len(u)) < len(u) // HELD_OUT
     quick = replace(request.options, solver=TRIAL, formulation="strong", program_file=None)

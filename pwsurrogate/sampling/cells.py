@@ -198,7 +198,7 @@ def _scatter(
                 chord[1, j] = walkers[a, j] - walkers[b, j] + noise * radii[k, j]
             faces_to_meet = 1
             if boundary := i >= ends[place] and _uniform(streams, place) < on_boundary:
-                faces_to_meet += np.int64(np.sqrt(_uniform(streams, place)) * d)
+                faces_to_meet += int(np.sqrt(_uniform(streams, place)) * d)
             for end in range(1 if boundary else 2):  # the direction waits in the second end
                 for j in range(d):
                     met[d, j], chord[end, j] = (1 - 2 * end) * chord[1, j], walkers[walker, j]

@@ -31,7 +31,10 @@ def largest_step(oracle: Oracle, u: Floats, output: int, job: Job) -> Jump:
     rng, chart = np.random.default_rng(0), oracle.chart
     reach = np.geomspace(1e-9, 0.3, TRIES // 2)[:, None] * rng.standard_normal((TRIES // 2, len(u)))
     ends = np.array([np.tile(u, (TRIES, 1)), chart.confine(u + np.vstack([reach, -reach]))])
-    values, each = oracle(np.vstack(ends), job)[:, output].reshape(2, TRIES), np.arange(TRIES)
+    values, each = (
+        oracle(ends.reshape(-1, len(u)), job)[:, output].reshape(2, TRIES),
+        np.arange(TRIES),
+    )
     for _ in range(50):
         middle = ends.mean(axis=0)
         between = oracle(middle, job)[:, output]

@@ -172,3 +172,13 @@ def test_the_forecast_tells_the_hopeless_from_the_long(dimension, ratio, hopeles
     if hopeless:
         assert job.elapsed < 25
         assert 1 < verdict.in_reach / ratio(1000)[0] < 2
+
+
+@pytest.mark.parametrize("degree", [1, 3])
+def test_many_inputs_are_cut_across_their_ridge(degree):
+    """At degree 3 a leaf has too many terms for its cuts to be scored, and is halved."""
+    way = np.cos(np.arange(8.0))
+    batch = sampled(lambda u: np.abs(u @ way), 8, 4000)
+    grown = split_best(Sketch.leaf(8, 1, degree), batch, 1, AVERAGE, rng(), JOB)
+    assert abs(grown.normals[0] @ way) > 0.95 * np.linalg.norm(way)
+    assert abs(grown.offsets[0]) < 0.15

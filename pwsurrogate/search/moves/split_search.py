@@ -197,8 +197,8 @@ def _search(
                 gram[0, t] = gram[0, steps[t, 0]] * (u[i, j] - middles[place, j]) / radii[k, j]
             weight = weights[i]
             for s in range(distinct):
-                a, b = np.uint64(pairs[s, 0]), np.uint64(pairs[s, 1])
-                moments[at, s] = weight * gram[0, a] * gram[0, b]
+                left, right = np.uint64(pairs[s, 0]), np.uint64(pairs[s, 1])
+                moments[at, s] = weight * gram[0, left] * gram[0, right]
             for o in range(outputs):
                 pull, column = weight * residuals[i, o], np.uint64(distinct + o * size)
                 total += pull * residuals[i, o]
@@ -249,7 +249,7 @@ def _fill_bins(heights: Floats, n: int, wanted: int, bin_of: Ints, bins: Floats)
         for i in range(n):
             height = heights[i]
             if fullest < 0:
-                b = min(np.int64((height - low) * stretch), wanted - 1)
+                b = min(int((height - low) * stretch), wanted - 1)
             else:
                 b = bin_of[i] + (bin_of[i] > fullest or (bin_of[i] == fullest and height > mean))
             bin_of[i] = b

@@ -116,7 +116,7 @@ def share_out(task: Callable[[int, int], None], items: int, work: float, job: Jo
 def route(sketch: Sketch, u: Floats, job: Job) -> Ints:
     """Each point's leaf."""
     leaf = np.empty(len(u), np.int64)
-    cuts = [array.view() for array in (sketch.normals, sketch.offsets, sketch.children)]
+    cuts = sketch.normals.view(), sketch.offsets.view(), sketch.children.view()
     for array in cuts:
         array.flags.writeable = False  # as a Tree's are, so that one variant of the kernel serves
     share_out(lambda a, b: descend(u[a:b], *cuts, leaf[a:b]), len(u), len(u), job)

@@ -62,7 +62,8 @@ def find_borders(
 
     def task(begin: int, end: int) -> None:
         scratch = np.ones(len(steps)), np.full((leaves, 2), -1.0)
-        _collect(begin, end, *samples, *cuts, *polynomials, spread, width, *scratch, *results)
+        arguments = *samples, *cuts, *polynomials, spread, width, *scratch, *results
+        _collect(begin, end, *arguments)
 
     share_out(task, leaves, 2 * n, job)
     return borders

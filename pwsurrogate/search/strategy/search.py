@@ -203,7 +203,9 @@ class Search:
 
     def _capped(self) -> bool:
         depths = self.best.hierarchy().leaf_depths
-        return self.rules.room(self.best) <= 0 or np.mean(depths >= self.rules.depth) > WIDESPREAD
+        return self.rules.room(self.best) <= 0 or bool(
+            np.mean(depths >= self.rules.depth) > WIDESPREAD
+        )
 
     def _any_degree(self) -> range:
         if (degree := self.options.degree) is not None:

@@ -172,8 +172,8 @@ class AverageGrowth:
         fit_leaves(lower, batch, groups, schedule(2, True), self.job, leaves=leaves)
         now, then = self._squares(sketch), self._squares(lower)
         # The order comes from the fitted samples, so that the held-out ones stay a fair judge.
-        rise = (batch.residuals(lower) ** 2 - batch.residuals(sketch) ** 2) / self.aims**2
-        rise = np.bincount(groups.leaf, batch.weights * rise.sum(axis=1), sketch.n_leaves)
+        rises = (batch.residuals(lower) ** 2 - batch.residuals(sketch) ** 2) / self.aims**2
+        rise = np.bincount(groups.leaf, batch.weights * rises.sum(axis=1), sketch.n_leaves)
         leaves = leaves[np.argsort((rise / np.maximum(sketch.terms - lower.terms, 1))[leaves])]
         rank = np.full(sketch.n_leaves, len(leaves))
         rank[leaves] = np.arange(len(leaves))
