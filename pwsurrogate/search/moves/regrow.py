@@ -17,7 +17,6 @@ from pwsurrogate.search.state.sketch import Sketch
 
 KEPT_CUT = 0.7  # the share of regrowths that start from a cut of the old subtree
 RELOCATED = 20  # one leaf in this many is moved at a time
-LUCK = 0.5  # the spread of the factor on each leaf's loss, lest the same leaves always go
 
 
 def regrow_subtrees(
@@ -69,5 +68,5 @@ def relocate(
     sketch = split_best(sketch, batch, count, rules, rng, job)
     sketch, _ = refine(sketch, batch, rules, 6 if sketch.n_leaves <= WHOLE else 0, job)
     fit = fit_leaves(sketch, batch, group(sketch, batch.u, job), schedule(rules.power), job)
-    ranking = np.argsort(fit.losses * rng.lognormal(0, LUCK, sketch.n_leaves), kind="stable")
+    ranking = np.argsort(fit.losses, kind="stable")
     return sketch.without(ranking[: max(sketch.n_leaves - size, 0)])
