@@ -32,6 +32,7 @@ LEAST_RATE = 0.04  # the last rounds add no more leaves than the aim seems to ne
 # which leaves have paid says little of a lower degree, unless that is nearly as good already.
 LEAST_GAIN, MOST_LOSS = 0.93, 1.25
 DEAR = 0.7  # the power by which very many terms count against a degree: they slow every round
+THRIFT = 0.5  # how much parameters count where time alone ends the growth: a degree costs little
 ENOUGH = 3  # samples for each term; a polynomial with fewer may swing wildly between them
 LEAST_STRESS = 0.2  # factor on the residuals of an output that is far within its aim
 BOLDNESS = 0.8  # the share of the leaves that seem to lack which a round adds, lest it overshoot
@@ -77,7 +78,8 @@ class AverageGrowth:
             stuck = self.rules.room(sketch) <= 0 or stalls >= MOST_STALLS
             if errors.max() > self.enough and (sketch.n_leaves >= 2 * reviewed or stuck):
                 reviewed, before = sketch.n_leaves, errors.max()
-                sketch, errors = self._at_best_degree(sketch, errors, 0 if stuck else slope)
+                worth = 0 if stuck else slope * (1 if self.enough else THRIFT)
+                sketch, errors = self._at_best_degree(sketch, errors, worth)
                 path = [(leaves, error * errors.max() / before) for leaves, error in path]
                 yield sketch, float(errors.max())
             if errors.max() <= self.enough:
