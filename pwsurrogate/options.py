@@ -46,8 +46,8 @@ class Tolerance:
         """Refuse `rtol` for an output that reaches 0 and has no floor."""
         for o in np.flatnonzero(reaches_zero & (self.floor(len(names)) == 0)) if self.rtol else ():
             raise InputError(
-                f"output {names[int(o)]!r} reaches 0 in the domain, where rtol alone allows no error "
-                "at all; give atol too, as the error that is allowed near 0"
+                f"output {names[int(o)]!r} reaches 0 in the domain, where rtol alone allows no "
+                "error at all; give atol too, as the error that is allowed near 0"
             )
 
     def allowed_at(self, y: Floats, low: Floats, high: Floats) -> Floats:
