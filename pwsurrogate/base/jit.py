@@ -55,8 +55,9 @@ def lean_kernel(function: F, fast: bool = True) -> F:
 
 def inner_kernel(function: F, fast: bool = True) -> F:
     """A part of lean kernels, which is inlined into them. Python cannot call it."""
-    flags = {"no_cpython_wrapper": True, "forceinline": True, "error_model": "numpy", **_LEAN}
-    return cast(F, numba.njit(fastmath=_FAST if fast else False, **flags)(function))
+    flags: dict[str, Any] = {"no_cpython_wrapper": True, "forceinline": True, **_LEAN}
+    flags |= {"fastmath": _FAST if fast else False, "error_model": "numpy"}
+    return cast(F, numba.njit(**flags)(function))
 
 
 def strict_lean_kernel(function: F) -> F:
