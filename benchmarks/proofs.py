@@ -18,6 +18,7 @@ from onnx import numpy_helper
 from onnx.reference import ReferenceEvaluator
 
 import pwsurrogate as pws
+from benchmarks.cases import add_cache, compiled
 from benchmarks.harness import KEPT_OUTPUTS, Network, command_line, publish, read_manifest, table
 
 T = TypeVar("T")
@@ -40,25 +41,6 @@ PARTS = ("operators", "certificates", "certified", "exact", "properties")
 def timed(call: Callable[..., T], *arguments: Any, **options: Any) -> tuple[T, float]:
     start = time.perf_counter()
     return call(*arguments, **options), time.perf_counter() - start
-
-
-class Surrogates:
-    """Each network compiled once at its tolerance, and kept in a folder if one is given."""
-
-    def __init__(self, folder: Path | None) -> None:
-        self._folder = folder
-        self._compiled: dict[str, pws.Surrogate] = {}
-
-    def __getitem__(self, network: Network) -> pws.Surrogate:
-        path = self._folder and self._folder / f"{network.name}.pws"
-        if path and path.exists():
-            return pws.load(path)
-        if network.name not in self._compiled:
-            self._compiled[network.name] = pws.compile(network.path, network.box, tol=network.tol)
-        if path:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            self._compiled[network.name].save(path)
-        return self._compiled[network.name]
 
 
 def operators_row(network: Network) -> Row:
@@ -163,14 +145,13 @@ def main() -> None:
     parser.add_argument("others", type=Path, nargs="*", help="further such folders")
     usual = PARTS if importlib.util.find_spec("maraboupy") else PARTS[:-1]
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=usual)
-    parser.add_argument("--cache", type=Path, help="a folder that keeps the compiled surrogates")
+    add_cache(parser)
     parser.add_argument("--peer-limit", type=float, default=40, help="seconds for each Marabou run")
     arguments = parser.parse_args()
     folders = [arguments.folder, *arguments.others]
     networks = {name: each for folder in folders for name, each in read_manifest(folder).items()}
     warm_up(networks)
     chosen = {name: each for name, each in networks.items() if name in (arguments.only or networks)}
-    surrogates = Surrogates(arguments.cache)
 
     def among(names: Any) -> list[Network]:
         return [chosen[name] for name in names if name in chosen]
@@ -180,11 +161,11 @@ def main() -> None:
         "operators": ("network,accepted", map(operators_row, chosen.values())),
         "certificates": (
             "network,inputs,leaves,upper / tol,upper / lower,float32 / tol,boxes,seconds",
-            (certificate_row(n, surrogates[n]) for n in among(LIMITS)),
+            (certificate_row(n, compiled(n, arguments.cache)) for n in among(LIMITS)),
         ),
         "certified": (
             "network,parameters,with certify=True,upper / tol,seconds",
-            (certified_row(n, surrogates[n]) for n in among(CERTIFIED)),
+            (certified_row(n, compiled(n, arguments.cache)) for n in among(CERTIFIED)),
         ),
         "exact": (
             "network,leaves,measured error,proven error,seconds",

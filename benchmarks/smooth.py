@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import pwsurrogate as pws
+from benchmarks.cases import add_cache, compiled, keep
 from benchmarks.harness import Network, command_line, publish, read_manifest, table
 from benchmarks.judge import Caller, judging_points
 
@@ -64,14 +65,13 @@ def proof(s: pws.Surrogate, network: Network) -> str:
     return f"{(found.upper / found.lower).max():.3f} in {time.perf_counter() - start:.1f} s"
 
 
-def compare(network: Network, points: int, keep: Path | None) -> tuple[list[object], list[float]]:
+def compare(network: Network, points: int, cache: Path | None) -> tuple[list[object], list[float]]:
     """A row of the table, and the two ratios to the plain surrogate."""
-    plain = pws.compile(network.path, network.box, tol=network.tol)
+    plain = compiled(network, cache)
     start = time.perf_counter()
     s = pws.compile(network.path, network.box, tol=network.tol, smooth=True)
     seconds = time.perf_counter() - start
-    if keep:
-        s.save(keep / f"{network.name}.pws")
+    keep(s, network, cache)
     x = judging_points(network, points)
     y = Caller(network.path)(x)
     share = (np.abs(s(x) - y).max(axis=0) / (network.tol * np.ptp(y, axis=0))).max()
@@ -95,7 +95,7 @@ def main() -> None:
     parser = command_line(__doc__)
     parser.add_argument("more", nargs="*", type=Path, help="further folders with a manifest")
     parser.add_argument("--points", type=int, default=1_000_000, help="that judge each surrogate")
-    parser.add_argument("--keep", type=Path, help="save the smooth surrogates in this folder")
+    add_cache(parser)
     arguments = parser.parse_args()
     networks = {
         name: network
@@ -103,12 +103,10 @@ def main() -> None:
         for name, network in read_manifest(folder).items()
         if network.tol and len(network.box) <= MOST_INPUTS
     }
-    if arguments.keep:
-        arguments.keep.mkdir(parents=True, exist_ok=True)
     pws.compile(lambda x: np.abs(np.sin(x)).sum(axis=1), [(0, 4)] * 2, smooth=True)  # the kernels
     rows, ratios = [], []
     for name in arguments.only or networks:
-        row, pair = compare(networks[name], arguments.points, arguments.keep)
+        row, pair = compare(networks[name], arguments.points, arguments.cache)
         print(*row, flush=True)
         rows.append(row)
         ratios.append(pair)

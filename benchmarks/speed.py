@@ -11,9 +11,9 @@ from threadpoolctl import threadpool_limits
 
 import pwsurrogate as pws
 from benchmarks.c_point import time_in_c
+from benchmarks.cases import chosen_networks, compiled, shape_of, speed_command_line
 from benchmarks.harness import Network, publish, table
 from benchmarks.speed_baseline import Baseline
-from benchmarks.speed_cases import chosen_networks, compiled, shape_of, speed_command_line
 from benchmarks.speed_timing import (
     POINTS,
     SINGLES,

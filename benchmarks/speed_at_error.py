@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
 import pwsurrogate as pws
+from benchmarks.cases import chosen_networks, compiled, shape_of, speed_command_line
 from benchmarks.harness import DOCS, Network, publish, table
-from benchmarks.speed_cases import chosen_networks, compiled, shape_of, speed_command_line
 from benchmarks.speed_peers import ONE_OUTPUT_PEERS, Fitted, cubic_table, in_parts, woven
 from benchmarks.speed_timing import (
     POINTS,

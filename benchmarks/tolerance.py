@@ -12,6 +12,7 @@ import numpy as np
 import pwsurrogate as pws
 from benchmarks import exports
 from benchmarks.apart import compile_apart
+from benchmarks.cases import keep
 from benchmarks.harness import KEPT_OUTPUTS, Network, command_line, publish, read_manifest, table
 from benchmarks.judge import Caller, judging_points
 
@@ -83,6 +84,7 @@ def main() -> None:
     parser.add_argument("--sized", action="store_true", help="64 leaves where there is no tol")
     parser.add_argument("--exports", action="store_true", help="judge each export too")
     parser.add_argument("--baseline", type=Path, help="another checkout, to compare with")
+    parser.add_argument("--cache", type=Path, help="keep the surrogates here, for other benchmarks")
     arguments = parser.parse_args()
     networks = read_manifest(arguments.folder)
     pws.compile(lambda x: np.sin(x).sum(axis=1), [(0, 4)] * 2)  # loads the kernels
@@ -95,6 +97,8 @@ def main() -> None:
         )
         (met if network.tol else sized).append(row)
         print(*row, flush=True)
+        if network.tol:
+            keep(s, network, arguments.cache)
         if arguments.exports:
             exported.append(exports.check_exports(s, network))
         if arguments.baseline and network.A is None:

@@ -17,6 +17,7 @@ import onnx
 from scipy.interpolate import make_interp_spline
 
 import pwsurrogate as pws
+from benchmarks import cases
 from benchmarks.harness import Network, command_line, publish, read_manifest, table
 from benchmarks.judge import Caller, judging_points
 
@@ -152,15 +153,12 @@ def seconds_in_c(s: pws.Surrogate, network: Network, folder: Path) -> float:
 
 def main() -> None:
     parser = command_line(__doc__)
-    parser.add_argument("--surrogate", type=Path, help="a smooth .pws, in place of compiling one")
+    cases.add_cache(parser)
     parser.add_argument("--pairs", type=int, default=20, help="of random ends")
     parser.add_argument("--nodes", type=int, default=96, help="of the B-spline, along each axis")
     arguments = parser.parse_args()
     network = read_manifest(arguments.folder)[NETWORK]
-    if arguments.surrogate:
-        s = pws.load(arguments.surrogate)
-    else:
-        s = pws.compile(network.path, network.box, tol=network.tol, smooth=True)
+    s = cases.compiled(network, arguments.cache, smooth=True)
     low, high = np.array(network.box[1:]).T
     ends = np.random.default_rng(0).uniform(low, high, (arguments.pairs, 2, 2))
     weights = sum(np.prod(t.dims) for t in onnx.load(network.path).graph.initializer)

@@ -3,7 +3,6 @@
 import os
 import re
 import shlex
-import shutil
 import subprocess
 import sys
 import textwrap
@@ -16,6 +15,7 @@ import typer
 from nbclient import NotebookClient
 
 from pwsurrogate.cli import app
+from tests.export.c_runner import compiler
 from tests.factories import dense_network
 
 ROOT = Path(__file__).parent.parent
@@ -79,8 +79,8 @@ def test_the_notebook_is_its_tutorial_and_runs(tmp_path, monkeypatch):
 
 @pages_with(lambda text: script_of(text) and text != IN_A_NOTEBOOK.read_text("utf-8"))
 def test_snippets_run(page, tmp_path):
-    if '"cc"' in page.read_text("utf-8") and not shutil.which("cc"):
-        pytest.skip("no C compiler: install one, as with apt-get install gcc")
+    if '"cc"' in script_of(page.read_text("utf-8")):
+        compiler()  # skips where there is none
     script, folder = tmp_path / f"{page.stem}_page.py", tmp_path / "work"
     script.write_text(script_of(page.read_text("utf-8")), "utf-8")
     folder.mkdir()

@@ -96,7 +96,7 @@ class Hunt:
     def visit(self, u: Floats, leaf: Ints) -> Points:
         return self.record(u, leaf, self.oracle(u, self.job))
 
-    def sweep(self, count: int, scale: Floats) -> Points:
+    def screen(self, count: int, scale: Floats) -> Points:
         """Try this many uniform points of the domain. Returns those that are leads for a search."""
 
         def task(u: Floats) -> Points:

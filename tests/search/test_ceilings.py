@@ -1,7 +1,7 @@
 """Ceilings on the size and the error of smooth fits, so that a worse search shows.
 
 Each ceiling is a tenth to a fifth above what two seeds give. The search runs alone, without the
-measurement that follows it in `compile`, and its sweeps are short.
+measurement that follows it in `compile`, and its screenings are short.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ from tests.search.cases import front, oracle_of, rates, ridges, ripple
 
 
 @pytest.fixture(autouse=True)
-def short_sweeps(monkeypatch):
+def short_screenings(monkeypatch):
     monkeypatch.setattr(model_pool, "fresh_count", lambda *shape: 2**14)
 
 

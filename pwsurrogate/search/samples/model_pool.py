@@ -17,7 +17,7 @@ from pwsurrogate.search.state.sketch import Sketch
 from pwsurrogate.search.state.units import Units
 
 THOROUGH = 2.0  # the least effort of a leaf's last hunt
-HUNTED_POINTS = 1500  # about as many as a leaf's hunts have tried, which a sweep need not repeat
+HUNTED_POINTS = 1500  # about what a leaf's hunts have tried, which a screening need not repeat
 MOST_HELD_OUT = 2**15  # they give an RMS error to a few percent, also where it has heavy tails
 
 
@@ -121,7 +121,7 @@ class ModelPool(Pool):
             effort = max(effort * self.oracle.affordable(fresh_count(*self._shape), job), 1.0)
         return np.maximum(known, self._hunted(sketch, leaves, effort, above, 0, job)[0][leaves])
 
-    def sweep(self, sketch: Sketch, above: Floats, job: Job) -> tuple[Floats, float]:
+    def screen(self, sketch: Sketch, above: Floats, job: Job) -> tuple[Floats, float]:
         count = fresh_count(*self._shape)
         count = max(count - HUNTED_POINTS * sketch.n_leaves, count // 2)
         count = int(count * self.oracle.affordable(count, job))
@@ -140,7 +140,7 @@ class ModelPool(Pool):
             gauge = Gauge(gauge.rtol, gauge.floor * scale, gauge.ceiling * scale)
             scale = np.ones(len(scale))
         hunt = Hunt(self.units.tree(sketch), self.oracle, self.rng, job, gauge=gauge)
-        leads = hunt.sweep(fresh, scale) if fresh else None
+        leads = hunt.screen(fresh, scale) if fresh else None
         at_fresh = float((hunt.errors / scale).max())
         peaks = hunt.search(leaves, scale, effort, leads)
         peaks = peaks.take((np.abs(peaks.residual) / scale).max(axis=1) > above[peaks.leaf])

@@ -130,7 +130,7 @@ class Pool:
         """The largest error of each given leaf. Leaf k's finds over `above[k]` become peaks."""
         return self._check(sketch, self.samples, leaves, above, job)
 
-    def sweep(self, sketch: Sketch, above: Floats, job: Job) -> tuple[Floats, float]:
+    def screen(self, sketch: Sketch, above: Floats, job: Job) -> tuple[Floats, float]:
         """As a hunt of all leaves, from new even points; and the largest error at those alone."""
         return np.zeros(sketch.n_leaves), 0.0
 

@@ -86,7 +86,7 @@ class AdaptiveSearch:
         sketch = self.search.best.copy()
         sketch.labels[:] = DONE
         sketch.labels[route(sketch, u, job)] = NEW
-        self.search.follow(self.search.finished(sketch, Plateau(), job, sweeps=False))
+        self.search.follow(self.search.finished(sketch, Plateau(), job, screenings=False))
         return self._tree(job)
 
     def lower_rmse(self, factor: float, job: Job) -> Tree:

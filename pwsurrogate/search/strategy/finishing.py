@@ -54,18 +54,18 @@ class Finishing:
         self.tries = np.zeros(sketch.n_leaves)
         self.surprised = False
 
-    def run(self, plateau: Plateau, sweeps: bool = True) -> Iterator[Sketch]:
+    def run(self, plateau: Plateau, screenings: bool = True) -> Iterator[Sketch]:
         """Yields fitted sketches.
 
-        Once all leaves hold, `sweeps` of even points test them as a user would. A miss there, or a
-        large one in a thorough hunt, shows features that are easy to overlook: all is repeated.
+        Once all leaves hold, `screenings` of even points test them as a user would. A miss there,
+        or a large one in a thorough hunt, shows features easy to overlook: all is repeated.
         """
         yield from self._finish_open_leaves(plateau)
-        for _ in range(MOST_PASSES if sweeps else 0):
+        for _ in range(MOST_PASSES if screenings else 0):
             if self.errors.max() > self.aim:
                 return
             again, self.surprised = self.surprised and self.sketch.n_leaves <= SMALL_TREE, False
-            found, at_even_points = self.pool.sweep(self.sketch, self.errors, self.job)
+            found, at_even_points = self.pool.screen(self.sketch, self.errors, self.job)
             failed = found > SLACK * self.aim
             self.tries += failed
             self.sketch.labels[:] = np.where(failed, REFIT, HUNTED if again else DONE)

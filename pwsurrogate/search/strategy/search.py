@@ -134,11 +134,11 @@ class Search:
         )
 
     def finished(
-        self, sketch: Sketch, plateau: Plateau, job: Job, sweeps: bool = True
+        self, sketch: Sketch, plateau: Plateau, job: Job, screenings: bool = True
     ) -> Iterator[Sketch]:
         limits = self.aim or 0.0, self._degrees, self.rules
         finishing = Finishing(sketch, self.pool, *limits, self.rng, job)
-        for fitted in finishing.run(plateau, sweeps):
+        for fitted in finishing.run(plateau, screenings):
             job.show(f"hunting for the worst points of {fitted.n_leaves:,} leaves")
             yield fitted
         self._errors = finishing.errors
