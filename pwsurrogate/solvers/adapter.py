@@ -127,7 +127,7 @@ class Adapter(ABC):
 
     @abstractmethod
     def stamp(self) -> object:
-        """Changes when the model is solved again."""
+        """Changes when the model is changed or solved again."""
 
     def note_held(self, bound: float | None) -> None:
         """The model was just handed a solution with this bound, or has lost it."""

@@ -184,7 +184,11 @@ class HighsAdapter(Adapter):
         return -np.inf * int(self.model.getObjectiveSense()[1])
 
     def stamp(self) -> object:
-        return self.model.getModelStatus(), self.model.getSolution().col_value
+        model, lp = self.model, self.model.getLp()
+        entries = np.sort(lp.a_matrix_.value_)  # HiGHS may store them by row or by column
+        lists = lp.col_cost_, lp.col_lower_, lp.col_upper_, lp.row_lower_, lp.row_upper_, entries
+        problem = np.concatenate(lists).tobytes(), lp.integrality_, lp.sense_, lp.offset_
+        return model.getModelStatus(), model.getSolution().col_value, problem
 
 
 def _last_match(lp: Any, limits: Floats, start: int) -> Ints:

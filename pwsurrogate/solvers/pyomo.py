@@ -202,7 +202,20 @@ class PyomoAdapter(Adapter):
         )
 
     def stamp(self) -> object:
-        return [variable.value for variable in self.root.component_data_objects(pyo.Var)]
+        """A Pyomo model keeps its values through any change, so the whole problem counts."""
+        each = self.root.component_data_objects
+        rows = each((pyo.Constraint, pyo.Objective), active=True)
+        mutable = (held for held in self.root.component_objects(pyo.Param) if held.mutable)
+        return (
+            [(v.value, v.bounds, v.fixed, v.is_integer()) for v in each(pyo.Var)],
+            [is_embedded(row) or (str(row.expr), getattr(row, "sense", 0)) for row in rows],
+            [[repr(p(exception=False)) for p in held.sparse_values()] for held in mutable],
+        )
+
+
+def is_embedded(item: Any) -> bool:
+    """Whether `embed` made this variable or constraint."""
+    return re.fullmatch(r"pws\d+", item.parent_block().local_name) is not None
 
 
 def index_sets(component: Any) -> list[Any]:
@@ -233,7 +246,7 @@ def _is_named(item: Any) -> bool:
 def _is_broken(block: Any, slack: float, without_embeddings: bool) -> bool:
     """Whether the present values break one of a block's constraints, bounds or domains."""
     for row in block.component_data_objects((pyo.Constraint, pyo.Var), active=True):
-        if without_embeddings and re.fullmatch(r"pws\d+", row.parent_block().local_name):
+        if without_embeddings and is_embedded(row):
             continue
         body = getattr(row, "body", row)
         if (value := pyo.value(body, exception=False)) is None:

@@ -170,10 +170,20 @@ class ScipAdapter(Adapter):
         return float(bound if abs(bound) < HUGE else math.copysign(math.inf, bound))
 
     def stamp(self) -> object:
-        if self.model.getStage() != scip.SCIP_STAGE.PROBLEM:
+        """SCIP keeps its stored solutions through any change, so the whole problem counts."""
+        model = self.model
+        if model.getStage() != scip.SCIP_STAGE.PROBLEM:
             return None
-        values = self._stored(self.model.getVars())
-        return None if values is None else values[values != 0].tobytes()
+        if (values := self._stored(variables := model.getVars())) is None:
+            return None
+        columns = [(v.getObj(), v.vtype()) for v in variables], self.bounds(variables).tobytes()
+        rows = [
+            (model.getLhs(row), model.getRhs(row), model.getConsVals(row))
+            if row.getConshdlrName() == "linear"
+            else (row.ptr(), row.name)
+            for row in model.getConss()
+        ]
+        return values.tobytes(), columns, rows, model.getObjectiveSense(), model.getObjoffset()
 
 
 class _Recorder(scip.Eventhdlr):  # type: ignore[name-defined]

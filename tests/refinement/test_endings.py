@@ -186,3 +186,46 @@ def test_a_smooth_surrogate_under_pyomo_dae_with_a_parameter():
         level = level + 0.5 * case(np.column_stack([level, 3 * pump]))[:, 0]
     assert result.bound <= (level + 0.1 * pump).min() == pytest.approx(result.objective, abs=1e-4)
     assert pyo.value(m.cost) == pytest.approx(result.objective)
+
+
+@pytest.mark.parametrize("change", ["sense", "cost", "bound", "rule", "link"])
+def test_a_changed_model_has_no_solution_and_no_bound(host, change):
+    case, spare = dense((1, 8, 1), seed=3), host.variable(0, 1)
+    link = minimizing(host, case.s)
+    host.aim(link.outputs[0] + spare)
+    host.run()
+    assert pws.solve(host.model, {link: case.network}).bound == link.bound()
+    {
+        "sense": lambda: host.aim(link.outputs[0] + spare, "maximize"),
+        "cost": lambda: host.aim(link.outputs[0] - spare),
+        "bound": lambda: host.bound(spare, -1, 1),
+        "rule": lambda: host.require(spare >= 0.5),
+        "link": lambda: pws.embed(case.s, host.model, [spare]),
+    }[change]()
+    host.size()  # Gurobi's update
+    for ask in (link.solution, link.bound):
+        with pytest.raises(pws.SolverError, match="no solution"):
+            ask()
+
+
+def test_a_changed_pyomo_parameter_ends_the_bound():
+    case, host = dense((1, 8, 1), seed=3), Pyomo()
+    link = minimizing(host, case.s)
+    host.model.price = pyo.Param(initialize=1.0, mutable=True)
+    host.aim(link.outputs[0] + host.model.price * host.variable(0, 1))
+    assert pws.solve(host.model, {link: case.network}).bound == link.bound()
+    host.model.price = -1.0
+    with pytest.raises(pws.SolverError, match="no solution"):
+        link.bound()
+
+
+def test_a_link_that_was_left_out_shares_the_outcome(host):
+    case = dense((1, 8, 1), seed=3)
+    other, link = minimizing(host, case.s), minimizing(host, case.s)
+    host.run()
+    pws.solve(host.model, {link: case.network})
+    assert other.error() < 1e-6
+    host.require(link.outputs[0] >= 1e3)
+    assert pws.solve(host.model, {link: case.network}).status == "infeasible"
+    with pytest.raises(pws.SolverError, match="no solution"):
+        other.solution()

@@ -14,7 +14,7 @@ from pwsurrogate.base.errors import InputError, SolverError
 from pwsurrogate.parallel.job import Job
 from pwsurrogate.solvers.adapter import Adapter, Addition, finite
 from pwsurrogate.solvers.program import Program, ProgramBuilder
-from pwsurrogate.solvers.pyomo import PyomoAdapter, expr, pyo, repn
+from pwsurrogate.solvers.pyomo import PyomoAdapter, expr, is_embedded, pyo, repn
 from pwsurrogate.solvers.run import Run, Solution
 from pwsurrogate.solvers.workspaces.workspace import ABSOLUTE_GAP, SetAside, Workspace
 
@@ -155,9 +155,11 @@ class PyomoWorkspace(Workspace):
         return np.clip(np.nan_to_num(values), self.linear.lower, self.linear.upper)
 
     def hand_over(self, found: Solution | None) -> float:
-        if found is None or found.values is None:
-            for variable in filter(_is_free, self._own(pyo.Var)):
+        """What an earlier solve left in any embedding must not pass for a solution."""
+        for variable in self._root.component_data_objects(pyo.Var):
+            if is_embedded(variable) and not variable.fixed:
                 variable.set_value(None)
+        if found is None or found.values is None:
             return math.inf
         for item, value in zip(self._items, found.values.tolist(), strict=True):
             if _is_free(item):
