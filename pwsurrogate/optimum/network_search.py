@@ -46,6 +46,8 @@ class Incumbent:
 @dataclass(frozen=True)
 class Peak:
     x: Floats
+    value: float  # in real arithmetic
+    width: float  # of the gap that was asked for
     bound: float
     converged: bool
 
@@ -72,7 +74,8 @@ def highest(
         best = state.findings.merged(problem.climb(starts, count, rng))
         state = State(*problem.sift(state.open, best), state.n_boxes)
     best, bound = state.findings, _bound(state)
-    return Peak(frame.chart.from_unit(best.u), bound, problem.reached(best, bound))
+    x, width = frame.chart.from_unit(best.u), problem.level(best) - best.value
+    return Peak(x, best.value, width, bound, problem.reached(best, bound))
 
 
 def _bound(state: State[Incumbent]) -> float:
@@ -89,7 +92,8 @@ class _Highest:
         self._coarse = Encloser(network, frame, 1) if d >= MANY_INPUTS else self._fine
         self._kinked = any(layer.activation == "kink" for layer in network.layers)
         self.batch = self._coarse.batch
-        self._lowest = float(self._values(samples).min())
+        values = self._values(samples)  # an infinite range would make any gap count as closed
+        self._lowest = float(values[np.isfinite(values)].min(initial=np.inf))
         u = self._chart.confine(samples[: self._fine.batch])
         points = Boxes(np.zeros(len(u), np.int64), u, u, np.empty((len(u), 0)))
         with np.errstate(all="ignore"):

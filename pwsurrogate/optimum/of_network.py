@@ -15,10 +15,11 @@ from pwsurrogate.core.box import DomainLike
 from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.domains.reading import read_domain
 from pwsurrogate.domains.region import Region, chart_of
-from pwsurrogate.graph.reading import naming_singularities, read_network
+from pwsurrogate.graph.layers import LayerGraph
+from pwsurrogate.graph.reading import NOISE_FACTOR, naming_singularities, read_network
 from pwsurrogate.models.loading import open_source
 from pwsurrogate.models.selection import OutputsLike
-from pwsurrogate.optimum.network_search import highest
+from pwsurrogate.optimum.network_search import Peak, highest
 from pwsurrogate.optimum.of_surrogate import Optimum
 from pwsurrogate.parallel.job import Job, Progress
 from pwsurrogate.parallel.warming import compile_ahead
@@ -27,6 +28,7 @@ from pwsurrogate.verification.enclosures.frame import Frame
 
 GAP, TIME_LIMIT = 1e-4, 600.0
 NAMES_SHOWN = 20
+NEIGHBOURS = 256  # tried around an optimum that the runtime's rounding of the inputs spoils
 
 Domain = DomainLike | Region | PathLike
 
@@ -193,12 +195,28 @@ class NetworkOptima:
         for done, (output, sign) in enumerate(goals):
             stage = job.within(job.remaining / (len(goals) - done))
             peak = highest(network, frame, output, sign, self._gap, stage)
-            value = float(self._source(peak.x[None])[0, output])
-            bound = sign * max(peak.bound, sign * value)  # the runtime's rounding may pass it
-            found.append(Optimum(peak.x, value, bound, peak.converged))
+            found.append(self._in_runtime(network, peak, output, sign))
         if left := [k for k, best in enumerate(found) if not best.converged]:
             self._warn(self.names[goals[left[0]][0]], found[left[0]], len(left) - 1)
         return found
+
+    def _in_runtime(self, network: LayerGraph, peak: Peak, output: int, sign: float) -> Optimum:
+        """The runtime rounds the inputs, which may take the point across a jump or off a spike."""
+        epsilon, x = self._source.epsilon, peak.x
+        least = peak.value - peak.width - NOISE_FACTOR * epsilon * abs(peak.value)
+        value = sign * float(self._source(x[None])[0, output])
+        if not value >= least:
+            moves = np.random.default_rng(0).normal(size=(NEIGHBOURS, len(x)))
+            size = np.abs(x) + self.chart.box.radius
+            near = self.chart.from_unit(self.chart.to_unit(x + 2 * epsilon * size * moves))
+            near = np.vstack([x, near])
+            y = self._source(near)[:, output]
+            # Ordinary rounding shows at most points; a jump or a spike only at some.
+            least -= NOISE_FACTOR * float(np.median(np.abs(y - network(near)[:, output])))
+            x = near[np.fmax(sign * y, -np.inf).argmax()]
+            value = sign * float(self._source(x[None])[0, output])
+        bound = max(peak.bound, value)  # the runtime's rounding may pass it
+        return Optimum(x, sign * value, sign * bound, bool(peak.converged and value >= least))
 
     def _warn(self, name: str, best: Optimum, others: int) -> None:
         cause = "was interrupted" if self._job.interrupted else "stopped short of its gap"

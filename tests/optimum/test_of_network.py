@@ -103,3 +103,30 @@ def test_a_search_that_is_cut_short_says_so_and_stays_valid(cause, monkeypatch):
 def test_bad_input_is_refused(model, options, error, message):
     with pytest.raises(error, match=message):
         pws.minimize(model, BOX, **options)
+
+
+def sawtooth():
+    """It rises towards 1 just before x = 1, where float32 rounds x onto the jump."""
+    g = Graph(1)
+    return g.model(g("Sub", "x", g("Floor", "x")))
+
+
+def test_an_optimum_beside_a_jump_is_on_its_right_side_in_the_runtime():
+    best = pws.maximize(sawtooth(), [(0.25, 1 - 1e-9)], threads=1)
+    assert best.converged
+    assert best.value == run(sawtooth(), [best.x])[0, 0]
+    assert 1 - 1e-6 < best.value <= best.bound
+
+
+def test_an_optimum_that_the_runtime_cannot_reach_is_not_converged():
+    with pytest.warns(pws.SurrogateWarning, match="stopped short"):
+        best = pws.maximize(needle(), [(0, 1)], gap=1e-2, threads=1)
+    assert not best.converged
+    assert best.value < 0.5 < 1 <= best.bound
+
+
+def needle():
+    """It is 1 midway between two float32 numbers, and 0 at both."""
+    g = Graph(1)
+    distance = g("Abs", g("Sub", g("Sub", "x", 0.75), 2.0**-25))
+    return g.model(g("Relu", g("Sub", 1.0, g("Mul", distance, 2.0**25))))
