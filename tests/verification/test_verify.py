@@ -227,6 +227,15 @@ def test_a_counterexample_is_a_number_of_the_models_type(claim, dtype, box, cond
         assert "X_0 holds no float32 number" in verdict.evidence
 
 
+@pytest.mark.parametrize(("low", "status"), [(6e4, "violated"), (7e4, "unknown")])
+def test_a_counterexample_is_within_the_range_of_the_models_type(claim, low, status):
+    g = Graph(1, dtype=np.float16)
+    unsafe = claim("(>= (+ X_0 Y_0) 1)", [(low, 1e5)], outputs=1)
+    verdict = pws.verify(g.model(g("Tanh", "x")), unsafe, threads=1)
+    assert verdict.status == status
+    assert status == "unknown" or low <= verdict.counterexample[0] <= np.finfo(np.float16).max
+
+
 def test_an_overflow_behind_a_bounded_curve_proves_nothing(claim):
     with pytest.raises(pws.ModelError, match=r"Exp.*overflows"):
         pws.verify(overflowing("Sin"), claim("(>= Y_0 2)", [(-2, 2)], outputs=1), threads=1)

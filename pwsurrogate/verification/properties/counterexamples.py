@@ -15,9 +15,9 @@ SUSPECTS = 64
 FIRST_POINTS = 16_384  # tried in all the regions together, before any proof
 FIRST_NUMBERS = 2**23  # fewer points for a larger network
 CLIMBING_POINTS = 256  # a region that gets fewer points than this gets only random ones
-# The bits of a number type's significand, and the exponent of its smallest normal number.
-_FORMATS = {"float16": (11, -13), "bfloat16": (8, -125), "float32": (24, -125)}
-_FLOAT64 = (53, -1021)
+# The bits of a number type's significand, and the exponents of its least and largest normal number.
+_FORMATS = {"float16": (11, -13, 16), "bfloat16": (8, -125, 128), "float32": (24, -125, 128)}
+_FLOAT64 = (53, -1021, 1024)
 
 
 @dataclass(frozen=True)
@@ -81,24 +81,30 @@ class Runtime:
         self.source, self._names = source, names
         types = np.repeat([spec.dtype for spec in source.inputs], [s.size for s in source.inputs])
         self._types = types if source.order is None else types[np.argsort(source.order)]
-        self._bits, self._least = np.array([_FORMATS.get(kind, _FLOAT64) for kind in self._types]).T
+        formats = np.array([_FORMATS.get(kind, _FLOAT64) for kind in self._types])
+        self._bits, self._least, most = formats.T
+        self._largest = np.ldexp(1 - 0.5**self._bits, most)
 
     def _rounded(self, x: Floats, how: np.ufunc) -> Floats:
         shift = np.maximum(np.frexp(x)[1], self._least) - self._bits
         return np.asarray(np.ldexp(how(np.ldexp(x, -shift)), shift))
 
+    def _ends(self, group: Group, regions: Ints) -> tuple[Floats, Floats]:
+        """(n, inputs): the first and the last number of the input's type in each interval."""
+        low = self._rounded(np.maximum(group.low[regions], -self._largest), np.ceil)
+        return low, self._rounded(np.minimum(group.high[regions], self._largest), np.floor)
+
     def _gaps(self, group: Group, regions: Ints) -> Bools:
         """(n, inputs): the intervals that hold no number of the input's type."""
-        return self._rounded(group.low[regions], np.ceil) > group.high[regions]
+        low, high = self._ends(group, regions)
+        return low > high
 
     def confirm(self, suspects: Suspects, group: Group) -> tuple[Floats, Floats] | None:
         """An unsafe point that the runtime takes unchanged, and the outputs that it gives there."""
         usable = ~self._gaps(group, suspects.regions).any(axis=1)
         if not len(regions := suspects.regions[usable]):
             return None
-        low = self._rounded(group.low[regions], np.ceil)
-        high = self._rounded(group.high[regions], np.floor)
-        x = np.clip(self._rounded(suspects.x[usable], np.rint), low, high)
+        x = np.clip(self._rounded(suspects.x[usable], np.rint), *self._ends(group, regions))
         for k in np.flatnonzero(group.unsafe_at(x, self.source(x), regions)):
             alone = self.source(x[[k]])  # a runtime may round differently in a batch
             if group.unsafe_at(x[[k]], alone, regions[[k]])[0]:
