@@ -33,6 +33,9 @@ class Certificate(FrozenArrays):
         `rtol * abs(network) + atol`. At most 1 proves that tolerance.
     rtol_share_lower : (outputs,) ndarray or None
         The largest such share that the model showed. Above 1 refutes that tolerance.
+    rtol : float or None
+    rtol_floor : (outputs,) ndarray or None
+        The `rtol` and `atol` that those shares are of.
     """
 
     upper: Floats
@@ -46,7 +49,11 @@ class Certificate(FrozenArrays):
     leaf_upper: Floats | None = None
     rtol_share: Floats | None = None
     rtol_share_lower: Floats | None = None
+    rtol: float | None = None
+    rtol_floor: Floats | None = None
 
     def __post_init__(self) -> None:
         self._freeze("upper", "lower", "witness", "runtime_error")
-        self._freeze("leaf_upper", "rtol_share", "rtol_share_lower")
+        self._freeze("leaf_upper", "rtol_share", "rtol_share_lower", "rtol_floor")
+        if self.rtol is not None:
+            object.__setattr__(self, "rtol", float(self.rtol))

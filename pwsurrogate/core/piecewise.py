@@ -4,6 +4,8 @@ import hashlib
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from pwsurrogate.base.arrays import FrozenArrays
 from pwsurrogate.base.errors import InputError
 from pwsurrogate.core.box import Box
@@ -37,6 +39,11 @@ class Piecewise(FrozenArrays):
             raise InputError("the tree and its names differ in their number of outputs")
         if self.certificate is not None and self.certificate.surrogate_hash != self.digest():
             raise InputError("the certificate was proven for another surrogate; certify this one")
+        proof, report = self.certificate, self.report
+        if proof is None or proof.rtol is None or report.rtol is None:
+            return
+        if proof.rtol != report.rtol or np.any(proof.rtol_floor != report.rtol_floor):
+            raise InputError("the certificate is for another rtol or atol; certify this surrogate")
 
     @cached_property
     def chart(self) -> Chart:

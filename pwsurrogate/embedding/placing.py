@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import numpy as np
 
@@ -35,6 +35,16 @@ _HOSTS = {
     ("pyomo", "BlockData"): ("pyomo", "PyomoAdapter"),
 }
 _next_numbers: "WeakKeyDictionary[Any, int]" = WeakKeyDictionary()
+
+
+class Roster:
+    """The batches that stand in one model. It lives as long as a user holds one of them."""
+
+    def __init__(self) -> None:
+        self.batches: set[Placed] = set()
+
+
+_rosters: "WeakValueDictionary[int, Roster]" = WeakValueDictionary()  # by the id of the model
 
 
 @pickled_by_name
@@ -82,6 +92,7 @@ class Placed:
     made: list[Any]  # the new output variables, flat; none where y was given
     made_bounds: Floats  # (2, made) as they were set here
     witness: list[Any]  # a new variable, if there is one: without a value, there is no solution
+    roster: Roster
 
     @property
     def parts(self) -> list["Placed"]:
@@ -95,6 +106,7 @@ class Placed:
 
     def remove(self) -> None:
         self.adapter.remove(self.addition)
+        self.roster.batches.discard(self)
 
 
 def place(
@@ -154,9 +166,13 @@ def place(
         band_width=tuple((np.zeros(s.n_outputs) if band is None else band.widest).tolist()),
     )
     items = adapter.pack(object_array(made)).reshape(len(table), -1) if given is None else given
-    return Placed(
-        adapter, addition, request, stats, table, items, single, known, made, bounds, witness
+    roster = _rosters.setdefault(id(adapter.root), Roster())
+    variables_of_it = known, made, bounds, witness
+    placed = Placed(
+        adapter, addition, request, stats, table, items, single, *variables_of_it, roster
     )
+    roster.batches.add(placed)
+    return placed
 
 
 def adapter_for(model: Any) -> Adapter:

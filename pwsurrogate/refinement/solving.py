@@ -187,7 +187,25 @@ def _parts(adapter: Adapter, networks: Any) -> list[tuple[Placed, Any]]:
         raise InputError(
             "a link is not of this model; give the whole model that it was embedded in"
         )
-    return [(part, given) for link, given in networks.items() for part in embedding_of(link).parts]
+    parts = [(part, given) for link, given in networks.items() for part in embedding_of(link).parts]
+    _check_left_out(adapter, {part for part, _ in parts})
+    return parts
+
+
+def _check_left_out(adapter: Adapter, solved: set[Placed]) -> None:
+    """A surrogate that was cut down to another's range would cut off what the network adds."""
+    widened = {adapter.key(variable) for part in solved for variable in part.made} - {None}
+    for other in {other for part in solved for other in part.roster.batches} - solved:
+        request = other.request
+        fed = np.array([adapter.key(variable) in widened for variable in other.known], float)
+        reached = (abs(request.x.matrix)[:, : len(fed)] @ fed[: request.x.matrix.shape[1]]) > 0
+        box = request.surrogate.domain
+        if ((request.low > box.low) | (request.high < box.high)).ravel()[reached].any():
+            raise InputError(
+                "a link that is left out takes the outputs of one that is solved, and was embedded "
+                "only over that surrogate's range, which the network may pass. Give its network "
+                "too; or make those variables yourself, with wider bounds, and pass them as y"
+            )
 
 
 def _with_networks(

@@ -130,6 +130,8 @@ FIELDS: dict[type, dict[str, Any]] = {
         "leaf_upper": Maybe(Array(("leaves", "outputs"))),
         "rtol_share": Maybe(PER_OUTPUT),
         "rtol_share_lower": Maybe(PER_OUTPUT),
+        "rtol": Maybe(NUMBER),
+        "rtol_floor": Maybe(PER_OUTPUT),
     },
 }
 AXIS_LIMITS = {"dimension": (MAX_FREE_INPUTS, "free inputs"), "outputs": (MAX_OUTPUTS, "outputs")}

@@ -173,7 +173,7 @@ class Prover:
         shown = np.minimum(*(by_size(problem.objectives(x, v)) for v in (y, self._network(x))))
         lower, upper = shown.max(axis=0), leaf_upper.max(axis=0)
         strayed = np.abs(y - self._network(x)).max(axis=0)
-        relative = self._relative is not None
+        relative = self._relative
         return Certificate(
             upper[ABOVE],
             lower[ABOVE],
@@ -186,6 +186,8 @@ class Prover:
             leaf_upper[:, ABOVE],
             upper[SHARE] if relative else None,
             lower[SHARE] if relative else None,
+            relative.rtol if relative else None,
+            relative.floor if relative else None,
         )
 
 

@@ -48,9 +48,9 @@ def test_certify_exits_with_3_above_the_tolerance(run):
 
 def test_a_failed_proof_leaves_the_file(run, s):
     before = Path("s.pws").read_bytes()
-    onnx.save(dense_network((2, 4, 1), "Softsign"), "odd.onnx")
+    onnx.save(dense_network((2, 4, 1), "Round"), "odd.onnx")
     failed = run("certify s.pws odd.onnx")
-    assert (failed.code, "Softsign" in failed.err) == (1, True)
+    assert (failed.code, "Round" in failed.err) == (1, True)
     assert Path("s.pws").read_bytes() == before
 
 

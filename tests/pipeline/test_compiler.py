@@ -237,14 +237,14 @@ def test_ctrl_c_keeps_the_best_so_far():
     assert true_errors(s, rough)[0] <= 1.5 * s.report.max_error
 
 
-@pytest.mark.parametrize("options", [{"tol": 2e-3, "degree": 2}, {"max_leaves": 110, "degree": 1}])
+@pytest.mark.parametrize("options", [{"tol": 2e-3, "degree": 2}, {"max_leaves": 100, "degree": 1}])
 def test_the_seed_alone_decides_the_tree(options):
     def digest(**workers):
         return pws.compile(waves, SQUARE, **options, **workers).digest()
 
     with ThreadPoolExecutor(2) as executor:
-        assert digest(threads=1) == digest(threads=3) == digest(executor=executor)
-    assert digest(seed=1) != digest(seed=0)
+        assert (alone := digest(threads=1)) == digest(threads=3) == digest(executor=executor)
+    assert digest(seed=1, threads=1) != alone
 
 
 def test_the_first_run_gives_the_same_tree_as_runs_from_the_kernel_cache(tmp_path):

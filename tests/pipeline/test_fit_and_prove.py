@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import onnxruntime
 import pytest
@@ -77,3 +79,12 @@ def test_a_cap_leaves_the_tolerance_unproven_and_the_bound_valid():
         s = pws.compile(model, [(-2, 2)] * 2, tol=1e-4, max_leaves=3, degree=1, certify=True)
     assert not s.report.met
     assert s.report.tolerance < true_errors(s, runtime(model))[0] <= s.certificate.upper
+
+
+def test_a_proof_of_one_rtol_does_not_pass_for_another():
+    network = dense_network((1, 3, 1))
+    s = pws.compile(network, [(-1, 1)], rtol=1e-2, atol=1e-2, certify=True)
+    assert (s.certificate.rtol, s.certificate.rtol_floor.tolist()) == (1e-2, [1e-2])
+    for tighter in ({"rtol": 1e-3}, {"rtol_floor": [1e-3]}):
+        with pytest.raises(pws.InputError, match="another rtol"):
+            replace(s, report=replace(s.report, **tighter))

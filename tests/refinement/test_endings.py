@@ -13,7 +13,7 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 
 import pwsurrogate as pws
 from tests.embedding.hosts import HOSTS, Gurobi, Highs, Pyomo, Scip
-from tests.factories import smoothed
+from tests.factories import random_surrogate, smoothed
 from tests.refinement.cases import SQUARE, case_of, coarse_surrogate, dense, grid
 
 
@@ -229,3 +229,13 @@ def test_a_link_that_was_left_out_shares_the_outcome(host):
     assert pws.solve(host.model, {link: case.network}).status == "infeasible"
     with pytest.raises(pws.SolverError, match="no solution"):
         other.solution()
+
+
+def test_a_left_out_link_that_was_cut_to_a_solved_ones_range_is_refused(host):
+    case = dense((1, 8, 1), seed=3)
+    link = minimizing(host, case.s)
+    after = pws.embed(random_surrogate([(-100, 100)], leaves=2), host.model, link.outputs)
+    with pytest.raises(pws.InputError, match="left out takes the outputs"):
+        pws.solve(host.model, {link: case.network})
+    after.remove()
+    assert pws.solve(host.model, {link: case.network}).status == "optimal"
