@@ -31,7 +31,7 @@ kernels: $(VENV)/installed
 	  'from pwsurrogate.pipeline.warm_up import write_table; write_table()' && rm -r "$$cache"
 
 bench: bench-setup
-	for name in tolerance accuracy smooth speed embedding optimum proofs; do \
+	for name in tolerance accuracy cost smooth speed speed_at_error embedding optimum proofs; do \
 	  $(BIN)/python -m benchmarks.$$name $(NETWORKS) || exit; \
 	done
 
