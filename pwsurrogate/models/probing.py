@@ -16,7 +16,7 @@ import numpy as np
 
 from pwsurrogate.base.arrays import Bools, Floats
 from pwsurrogate.base.errors import ModelError, SurrogateWarning
-from pwsurrogate.core.chart import Chart
+from pwsurrogate.core.chart import SINGLE_EPSILON, Chart
 from pwsurrogate.core.signature import TensorSpec
 from pwsurrogate.models.names import match_names
 from pwsurrogate.models.network import Engine, Network, Runner, failing_clearly
@@ -29,7 +29,6 @@ if TYPE_CHECKING:
 
 # Fewer points for a model that takes longer for one. Primes are rarely another axis's length.
 PROBES = {0.005: 29, 0.05: 5, np.inf: 3}
-SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 
 
 class NotFiniteError(ModelError):
