@@ -118,8 +118,8 @@ class Chart(FrozenArrays):
         return frozen(slopes)
 
     @cached_property
-    def gauge(self) -> Floats:
-        """(faces, dimension) rows with which the domain is `gauge @ (u - inner) <= 1`."""
+    def faces(self) -> Floats:
+        """(faces, dimension) rows with which the domain is `faces @ (u - inner) <= 1`."""
         sides = np.eye(self.dimension)
         rows = np.vstack([self.walls, sides, -sides])
         limits = np.r_[self.limits, np.ones(2 * self.dimension)]
@@ -128,7 +128,7 @@ class Chart(FrozenArrays):
     def confine(self, u: Floats, inset: float = 0.0) -> Floats:
         """Points outside the domain, moved straight towards `inner` until they reach it."""
         away = u - self.inner
-        reach = (away @ self.gauge.T).max(axis=-1, keepdims=True, initial=0.0) * (1 + inset)
+        reach = (away @ self.faces.T).max(axis=-1, keepdims=True, initial=0.0) * (1 + inset)
         return np.where(reach > 1, self.inner + away / np.maximum(reach, 1), u)
 
     def within_walls(self, u: Floats) -> Bools:

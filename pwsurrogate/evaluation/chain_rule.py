@@ -24,12 +24,12 @@ def in_user_units(jet: Jet, chart: Chart, x: Floats, outside: str) -> Floats:
 def _through_confine(jet: Jet, chart: Chart, u: Floats) -> Jet:
     """Beyond the face g, `confine` is inner + a / r, with a = u - inner and r = g · a."""
     away = u - chart.inner
-    reaches = away @ chart.gauge.T
+    reaches = away @ chart.faces.T
     beyond = reaches.max(axis=1, keepdims=True, initial=0.0) > 1 + ON_A_WALL
     if not beyond.any():
         return jet
     reach = np.where(beyond, reaches.max(axis=1, keepdims=True), 1.0)
-    face = beyond * chart.gauge[reaches.argmax(axis=1)] / reach
+    face = beyond * chart.faces[reaches.argmax(axis=1)] / reach
     slopes = (np.eye(chart.dimension) - _outer(away, face)) / reach[:, None]
     moved = [jet[0], jet[1] @ slopes]
     if len(jet) > 2:

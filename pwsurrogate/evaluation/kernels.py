@@ -156,7 +156,7 @@ def _into_region(
         for k in range(dimension):
             _combine(_from(origin, (k + 1) * free), x, free, step, _from(u, k * gap), n)
     if mode == CLIP:
-        inner = _from(table, whole[at.GAUGE])
+        inner = _from(table, whole[at.FACES])
         for j in range(dimension):
             for i in range(n):
                 x[j * step + i] = u[j * gap + i] - inner[j]

@@ -16,7 +16,7 @@ from pwsurrogate.core.box import Box
 from pwsurrogate.core.chart import Chart
 
 MODES = ("raise", "nan", "clip", "extrapolate")
-ON_A_WALL = 1e-9  # a point that "clip" moves by less, in `Chart.gauge`, has the inside's slopes
+ON_A_WALL = 1e-9  # a point that "clip" moves by less, in `Chart.faces`, has the inside's slopes
 
 
 def check_outside(outside: object) -> None:

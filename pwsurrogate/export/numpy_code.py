@@ -118,7 +118,7 @@ def _domain_tables(chart: Chart, outside: str) -> list[Table]:
     if _confines(chart, outside):
         tables += [
             ("INNER", "a point well inside the region", chart.inner),
-            ("GAUGE", "in the region, GAUGE @ (u - INNER) <= 1", chart.gauge),
+            ("FACES", "in the region, FACES @ (u - INNER) <= 1", chart.faces),
         ]
     return tables
 

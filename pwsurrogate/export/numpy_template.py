@@ -211,16 +211,16 @@ CONFINE = '''
 def confine(u):
     """Move the points outside the region straight towards INNER, until they reach it."""
     away = u - INNER[:, None]
-    return INNER[:, None] + away / (GAUGE @ away).max(axis=0, initial=1)
+    return INNER[:, None] + away / (FACES @ away).max(axis=0, initial=1)
 
 
 def through_confine(gradient, u):
     """The chain rule. Beyond the face g, `confine` gives INNER + away / (g @ away)."""
     away = u.T - INNER
-    reaches = away @ GAUGE.T
+    reaches = away @ FACES.T
     beyond = reaches.max(axis=1) > 1 + $on_a_wall
     reach = np.where(beyond, reaches.max(axis=1), 1)[:, None, None]
-    face = (beyond[:, None] * GAUGE[reaches.argmax(axis=1)])[:, None] / reach
+    face = (beyond[:, None] * FACES[reaches.argmax(axis=1)])[:, None] / reach
     return (gradient - gradient @ away[:, :, None] * face) / reach
 '''
 

@@ -31,7 +31,7 @@ class Admission:
     sizes: Floats  # (conditions,) what the terms of each can add up to; see `condition_slack`
     box: Floats  # (2, inputs): each input is moved onto it ...
     inside: Floats  # (2, inputs): ... but for "extrapolate" only from within these
-    gauge: Floats  # (faces, dimension) of `Chart.confine`; no rows unless the mode confines
+    faces: Floats  # (faces, dimension) of `Chart.confine`; no rows unless the mode confines
 
 
 def admission_for(chart: Chart, outside: str, inputs: str = "float64") -> Admission:
@@ -49,7 +49,7 @@ def admission_for(chart: Chart, outside: str, inputs: str = "float64") -> Admiss
         np.abs(rows) @ np.abs(box).max(axis=0),
         accepted if outside == "extrapolate" and not chart.is_box else box,
         np.array(inside_bounds(domain, inputs)),
-        chart.gauge if outside == "clip" and not chart.is_box else chart.gauge[:0],
+        chart.faces if outside == "clip" and not chart.is_box else chart.faces[:0],
     )
 
 

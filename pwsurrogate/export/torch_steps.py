@@ -48,12 +48,12 @@ class Gate:
         self._chart, self._outside = chart, outside
         box, rules = chart.box, admission_for(chart, outside)
         self._fixes, self._turns = len(box.free) < len(box), chart.turned
-        self._checks, self._confines = len(rules.limits) > 0, len(rules.gauge) > 0
+        self._checks, self._confines = len(rules.limits) > 0, len(rules.faces) > 0
         columns = {"centre": box.centre[box.free], "radius": box.radius[box.free]}
         for name in ("accepted", "inside", "box"):
             columns[f"{name}_low"], columns[f"{name}_high"] = getattr(rules, name)
         columns |= {"conditions": rules.conditions.T, "limits": rules.limits, "sizes": rules.sizes}
-        columns |= {"gauge": rules.gauge.T, "inner": chart.inner}
+        columns |= {"faces": rules.faces.T, "inner": chart.inner}
         if chart.inverse is not None and chart.origin is not None:
             columns |= {"turn": chart.inverse.T, "origin": chart.origin}
         self.arrays: Tensors = {name: array[..., None] for name, array in columns.items()}
@@ -93,7 +93,7 @@ class Gate:
         if not self._confines:
             return u
         away = u - t["inner"]
-        reach = _times(t["gauge"], away).max(0).values
+        reach = _times(t["faces"], away).max(0).values
         beyond = reach > 1 + max(ON_A_WALL, 8 * torch.finfo(u.dtype).eps)
         return t["inner"] + away / torch.where(beyond, reach, reach.detach().clamp(min=1))
 

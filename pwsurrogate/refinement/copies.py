@@ -13,7 +13,7 @@ from pwsurrogate.refinement.networks import TrueNetwork
 from pwsurrogate.refinement.planes import Planes
 
 SMALLEST_SIDE = 1e-10  # in unit coordinates: a solver cannot tell the halves of such a side apart
-ON_A_WALL = 1e-9  # a cell that misses a wall by no more than this may do so by rounding
+WALL_ROUNDING = 1e-9  # a cell that misses a wall by no more than this may do so by rounding
 
 
 class Copy:
@@ -78,7 +78,7 @@ class Copy:
     def _drop_outside(self) -> Bools:
         (low, high), (rows, limits) = self.corners, self.window.walls
         least = low @ np.maximum(rows, 0).T + high @ np.minimum(rows, 0).T
-        inside = np.asarray((least <= limits + ON_A_WALL).all(axis=1))
+        inside = np.asarray((least <= limits + WALL_ROUNDING).all(axis=1))
         self.keep(inside)
         return inside
 

@@ -10,7 +10,7 @@ from pwsurrogate.base.arrays import Floats, Ints
 from pwsurrogate.embedding.programs.formulations import NEGLIGIBLE, formulate
 from pwsurrogate.embedding.programs.pieces import Pieces, output_scales, path_codes
 from pwsurrogate.embedding.programs.ties import Copies, tie_inputs, tie_outputs
-from pwsurrogate.refinement.copies import ON_A_WALL, Batch, Copy, copies_of
+from pwsurrogate.refinement.copies import WALL_ROUNDING, Batch, Copy, copies_of
 from pwsurrogate.solvers.program import Program, ProgramBuilder
 
 # Up to here a cell is given by its corners, whose reduced costs bound it closely.
@@ -132,7 +132,7 @@ def _within_walls(builder: ProgramBuilder, copy: Copy, block: Block, q: Ints) ->
     chart, window = copy.network.chart, copy.window
     low, high = window.to_u(block.low), window.to_u(block.high)
     rows, limits = (chart.walls * (high - low))[:, window.moving], chart.limits - chart.walls @ low
-    passing = np.maximum(rows, 0).sum(axis=1) > limits + ON_A_WALL
+    passing = np.maximum(rows, 0).sum(axis=1) > limits + WALL_ROUNDING
     sizes = np.maximum(np.abs(rows[passing]).sum(axis=1), 1e-6)
     rows = rows[passing] / sizes[:, None]
     terms = [(np.where(np.abs(rows) < NEGLIGIBLE, 0, rows), q)]

@@ -84,7 +84,7 @@ def compose(view: Slice, output: int, source: Source | None = None) -> Scene:
     shape = (PIXELS, PIXELS) if len(view.inputs) == 2 else (CURVE_POINTS,)
     u, inside = view.grid(shape[0])
     if not inside.any():  # a band that passes between the pixels
-        inside[np.argmin(((u - s.chart.inner) @ s.chart.gauge.T).max(axis=1))] = True
+        inside[np.argmin(((u - s.chart.inner) @ s.chart.faces.T).max(axis=1))] = True
     u, cells = u[inside], view.cells()
 
     def drawn(values: Floats) -> Floats:

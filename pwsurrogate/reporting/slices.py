@@ -17,7 +17,7 @@ from pwsurrogate.reporting.findings import exact
 
 MAX_OUTLINED_CELLS = 3000  # more outlines would blacken the picture
 NAMED_POSITIONS = 8
-ON_WALL = 1e-9
+NEGLIGIBLE = 1e-9  # a length or a slope, in unit coordinates, that is only rounding
 
 
 @dataclass(frozen=True)
@@ -50,13 +50,13 @@ class Slice:
         ticks = np.linspace(-1, 1, n) * (1 - 1 / n if len(self.inputs) == 2 else 1)
         t = np.column_stack([axis.ravel() for axis in np.meshgrid(*[ticks] * len(self.inputs))])
         u, chart = self.anchor + t @ self.spans.T, self.s.chart
-        return u, np.asarray(((u - chart.inner) @ chart.gauge.T <= 1 + ON_WALL).all(axis=1))
+        return u, np.asarray(((u - chart.inner) @ chart.faces.T <= 1 + NEGLIGIBLE).all(axis=1))
 
     def outline(self) -> Polytope:
         """The part of the slice that lies in the domain."""
         part, chart = Polytope.unit_box(len(self.inputs)), self.s.chart
-        for row in () if chart.is_box else chart.gauge:
-            if np.abs(normal := row @ self.spans).max() > ON_WALL and len(part.vertices):
+        for row in () if chart.is_box else chart.faces:
+            if np.abs(normal := row @ self.spans).max() > NEGLIGIBLE and len(part.vertices):
                 part = part.cut(normal, 1 - row @ (self.anchor - chart.inner))[0]
         return part
 
@@ -65,7 +65,7 @@ class Slice:
         if self.s.chart.is_box or not self.inputs:
             return self
         corners = self.outline().vertices
-        if len(corners) <= len(self.inputs) or np.ptp(corners, axis=0).min() < ON_WALL:
+        if len(corners) <= len(self.inputs) or np.ptp(corners, axis=0).min() < NEGLIGIBLE:
             raise DomainError("that slice only touches the region; take a point further inside")
         middle, half = (corners.max(0) + corners.min(0)) / 2, np.ptp(corners, axis=0) / 2
         return replace(self, anchor=self.anchor + self.spans @ middle, spans=self.spans * half)
@@ -94,7 +94,7 @@ class Slice:
     def caption(self) -> str:
         """Where the other free inputs stand; empty where there are none."""
         domain, x = self.s.domain, self._in_box(np.zeros(len(self.inputs)))
-        moves = np.abs(_box_axes(self.s) @ self.spans).max(axis=1, initial=0) > ON_WALL
+        moves = np.abs(_box_axes(self.s) @ self.spans).max(axis=1, initial=0) > NEGLIGIBLE
         others = [(j, m) for j, m in zip(domain.free, moves, strict=True) if j not in self.inputs]
         positions = [
             printable(domain.labels[j])

@@ -15,7 +15,7 @@ from pwsurrogate.core.chart import Chart
 from pwsurrogate.sampling.uniform import SobolStream, uniform_points
 
 BATCH_NUMBERS = 2**24  # a few such batches are alive at a time
-ON_WALL = 1e-12
+GRID_ROUNDING = 1e-12  # a node of a grid that passes a wall by no more than this lies on it
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def design_points(samples: Samples, domain: Box | Chart, seed: int) -> Floats:
         return chart.to_unit(points_inside(samples, chart, "samples"))
     if isinstance(samples, Grid) or chart.dimension == 0:
         u = grid_points(samples.n, chart.dimension)
-        if not len(u := u[(u @ chart.walls.T <= chart.limits + ON_WALL).all(axis=1)]):
+        if not len(u := u[(u @ chart.walls.T <= chart.limits + GRID_ROUNDING).all(axis=1)]):
             raise DomainError(
                 f"no point of Grid({samples.n}) lies in the region; take more, or Sobol(n)"
             )

@@ -29,7 +29,7 @@ def slope_error(tree: Tree, oracle: Oracle, rng: np.random.Generator, job: Job) 
     if not dimension:
         return np.zeros(tree.n_outputs)
     u, weights = _points(tree, chart, rng)
-    steepest = np.abs(chart.gauge).max()
+    steepest = np.abs(chart.faces).max()
     steps = np.minimum(_steps(tree, oracle, u), min(LONGEST_STEP, 0.1 / steepest))
     # Points that are nearer to a face than their step are pulled in.
     room = 1 - steepest * steps.max(axis=1, keepdims=True)

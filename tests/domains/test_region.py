@@ -42,7 +42,7 @@ def test_a_chart_holds_every_vertex_and_nothing_outside(seed, oblique):
         cost, bounds = rng.normal(size=len(box)) / (box.radius + 1e-9), list(box)
         vertex = linprog(cost, region.A, region.b, region.A_eq, region.b_eq, bounds).x
         u = chart.to_unit(vertex)
-        assert ((u - chart.inner) @ chart.gauge.T).max() == pytest.approx(1, abs=1e-4)
+        assert ((u - chart.inner) @ chart.faces.T).max() == pytest.approx(1, abs=1e-4)
         assert_allclose(box.to_unit(chart.from_unit(u)), box.to_unit(vertex), atol=1e-6)
     x = chart.from_unit(rng.uniform(-2, 2, (500, chart.dimension)))
     assert (x @ region.A.T <= region.b + 1e-11).all()

@@ -118,7 +118,7 @@ class Entrance:
             found.append(("axes", chart.inverse, "The tree's coordinates along the box's."))
         if self.confines:
             found.append(("inner", chart.inner, "A point well inside the region."))
-            found.append(("faces", chart.gauge, "The region is where face . (u - inner) <= 1."))
+            found.append(("faces", chart.faces, "The region is where face . (u - inner) <= 1."))
         return [Table(label, self._plan.reals(values), note) for label, values, note in found]
 
     @property
@@ -142,7 +142,7 @@ class Entrance:
             found.append(plan.fill(TURN))
             rest.append(f"{plan.name}_turn(u, gap);")
         if self.confines:
-            found.append(plan.fill(CONFINE, count=len(chart.gauge)))
+            found.append(plan.fill(CONFINE, count=len(chart.faces)))
             rest.append(f"{plan.name}_confine(u, gap);")
         return [*found, plan.fill(ADMIT, rest=statements([*rest, f"return {verdict};"]))]
 

@@ -134,6 +134,6 @@ def _to_unit(chart: Chart, x: ca.SX, outside: str) -> ca.SX:
     if outside != "clip" or chart.is_box or not chart.dimension:
         return u
     away = u - chart.inner
-    reach = ca.mmax(ca.sparsify(ca.DM(chart.gauge)) @ away)
+    reach = ca.mmax(ca.sparsify(ca.DM(chart.faces)) @ away)
     beyond = reach > 1 + ON_A_WALL
     return ca.if_else(beyond, chart.inner + away / ca.if_else(beyond, reach, 1), u)

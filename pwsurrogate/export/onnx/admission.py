@@ -64,13 +64,13 @@ class Gate:
             return moved
         return self._graph.op("Where", self._within(x, self.rules.inside), moved, x)
 
-    def confine(self, u: str, gauge: Floats, inner: Floats) -> str:
+    def confine(self, u: str, faces: Floats, inner: Floats) -> str:
         """As `Chart.confine`."""
-        if not len(gauge):
+        if not len(faces):
             return u
         graph = self._graph
         away = graph.op("Sub", u, self.vector(inner))
-        reach = graph.op("Max", self._largest(self.times(gauge, away)), graph.real(1))
+        reach = graph.op("Max", self._largest(self.times(faces, away)), graph.real(1))
         return graph.op("Add", graph.op("Div", away, reach), self.vector(inner))
 
     def vector(self, values: Floats) -> Reals:

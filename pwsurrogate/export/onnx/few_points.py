@@ -36,13 +36,13 @@ def evaluate(graph: Builder, s: Piecewise, gate: Gate, x: str) -> str:
 
 
 def _to_unit(graph: Builder, chart: Chart, gate: Gate, x: str) -> str:
-    slopes, gauge = np.pad(chart.slopes.T, [(0, 0), (0, 1)]), gate.rules.gauge
+    slopes, faces = np.pad(chart.slopes.T, [(0, 0), (0, 1)]), gate.rules.faces
     middle = np.append(chart.to_unit(chart.box.centre), 1)
     shift = gate.marks(x, middle) if gate.only_marks else graph.real(middle)
     x = x if gate.only_marks else gate.or_nan(gate.accepted(x), gate.onto_box(x))
     away = graph.op("Sub", x, gate.vector(chart.box.centre))
     v = graph.op("Gemm", away, graph.real(slopes), shift)
-    return gate.confine(v, np.pad(gauge, [(0, 0), (0, 1)]), np.append(chart.inner, 1))
+    return gate.confine(v, np.pad(faces, [(0, 0), (0, 1)]), np.append(chart.inner, 1))
 
 
 def _heights(graph: Builder, tree: Tree, sides: Ints, node: str | None, v: str) -> str:

@@ -54,7 +54,7 @@ def _to_unit(graph: Builder, chart: Chart, gate: Gate, x: str) -> list[str]:
     u = graph.op("Div", u, gate.vector(box.radius[box.free]))
     if chart.inverse is not None and chart.origin is not None:
         u = gate.times(chart.inverse, graph.op("Sub", u, gate.vector(chart.origin)))
-    u = gate.confine(u, gate.rules.gauge, chart.inner)
+    u = gate.confine(u, gate.rules.faces, chart.inner)
     return [graph.reshape(row, -1) for row in graph.split(u, chart.dimension, AXIS)]
 
 
