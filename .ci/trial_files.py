@@ -11,7 +11,8 @@ from tests.factories import dense_network
 
 root, folder = Path(__file__).parent.parent, Path(sys.argv[1])
 readme = (root / "README.md").read_text("utf-8")
-(folder / "first_example.py").write_text(re.findall(r"```python\n(.*?)```", readme, re.DOTALL)[0])
+for language, name in (("python", "first_example.py"), ("sh", "first_example.sh")):
+    (folder / name).write_text(re.findall(f"```{language}\n(.*?)```", readme, re.DOTALL)[0])
 onnx.save(dense_network(), folder / "net.onnx")
 
 project = tomllib.loads((root / "pyproject.toml").read_text("utf-8"))["project"]

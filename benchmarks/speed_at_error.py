@@ -146,7 +146,7 @@ def main() -> None:
         with threadpool_limits(1):
             results[network.name] = compare(network, s)
     tols = {network.name: network.tol for network in networks}
-    if plot := DOCS / "speed.png" if arguments.update_docs else arguments.plot:
+    if plot := DOCS / "images" / "speed.png" if arguments.update_docs else arguments.plot:
         draw(results, tols, plot)
     publish(peers_table(results, tols), "speed.md", "peers", arguments.update_docs)
 

@@ -109,3 +109,10 @@ def test_links_lead_to_files(page):
     prose = re.sub("`[^`\n]*`", "", BLOCK.sub("", page.read_text("utf-8")))
     targets = re.findall(r"\]\((?!\w+:)([^)#\s]+)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pages_with(lambda text: "\n|" in text)
+def test_the_rows_of_a_table_have_the_same_columns(page):
+    for table in re.findall(r"(?:^\|.*\n)+", BLOCK.sub("", page.read_text("utf-8")), re.MULTILINE):
+        widths = {row: len(re.findall(r"(?<!\\)\|", row)) for row in table.splitlines()}
+        assert len(set(widths.values())) == 1, widths
