@@ -108,7 +108,6 @@ def _explain(error: BaseException) -> str:
 
 
 def _say(label: str, message: str) -> None:
-
     print(f"{label}:", "\n".join(map(printable, message.splitlines())), file=sys.stderr)
 
 

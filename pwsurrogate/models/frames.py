@@ -6,10 +6,11 @@ from importlib.util import find_spec
 from typing import Any
 
 from pwsurrogate.base.errors import DomainError, MissingExtraError
+from pwsurrogate.base.printing import counted
 from pwsurrogate.core.box import Box
 from pwsurrogate.models.function import FunctionNetwork
 from pwsurrogate.models.names import Naming, match_names
-from pwsurrogate.models.tensors import Tensor, counted
+from pwsurrogate.models.tensors import Tensor
 
 # Where scikit-learn's composite estimators keep their fitted parts.
 _PARTS = ("steps", "transformers_", "transformer_list", "estimators_")

@@ -6,12 +6,12 @@ from typing import Any, NoReturn
 import numpy as np
 
 from pwsurrogate.base.errors import ModelError
-from pwsurrogate.base.printing import describe
+from pwsurrogate.base.printing import counted, describe
 from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.core.signature import TensorSpec
 from pwsurrogate.models.names import own_naming
 from pwsurrogate.models.network import Engine, named_results
-from pwsurrogate.models.tensors import Tensor, counted
+from pwsurrogate.models.tensors import Tensor
 
 CONTRACT = "a callable must map an (n, inputs) array to (n,) or (n, outputs) real numbers"
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from pwsurrogate.base.errors import DomainError, InputError, ModelError
 from pwsurrogate.base.files import PathLike
+from pwsurrogate.base.printing import counted
 from pwsurrogate.core.box import Box
 from pwsurrogate.core.chart import Chart
 from pwsurrogate.core.piecewise import Piecewise
@@ -20,7 +21,7 @@ from pwsurrogate.models.network import Network
 from pwsurrogate.models.probing import Readings
 from pwsurrogate.models.selection import OutputsLike
 from pwsurrogate.models.source import Source
-from pwsurrogate.models.tensors import ShapesLike, counted
+from pwsurrogate.models.tensors import ShapesLike
 from pwsurrogate.parallel.job import Job
 
 

@@ -9,8 +9,9 @@ import numpy as np
 
 from pwsurrogate.base.errors import InputError
 from pwsurrogate.base.limits import MAX_OUTPUTS, check_limit
+from pwsurrogate.base.printing import counted
 from pwsurrogate.core.signature import TensorSpec
-from pwsurrogate.models.tensors import Specs, counted
+from pwsurrogate.models.tensors import Specs
 
 OutputsLike = int | str | Iterable[int | str]
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from pwsurrogate.base.arrays import Floats
 from pwsurrogate.base.errors import DomainError, InputError
+from pwsurrogate.base.printing import counted
 from pwsurrogate.core.box import Box
 from pwsurrogate.core.signature import TensorSpec
 from pwsurrogate.models.names import Order
@@ -119,10 +120,6 @@ def wrong_length(
         f"domain has {counted(n_inputs, 'interval')}, but {subject} "
         f"{counted(sum(sizes), 'value')}{note}; give one (low, high) pair for each"
     )
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
 def read_shapes(given: ShapesLike, names: Sequence[str]) -> list[Shape]:

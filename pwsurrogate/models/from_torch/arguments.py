@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from pwsurrogate.base.errors import DomainError, InputError, ModelError
-from pwsurrogate.base.printing import describe
+from pwsurrogate.base.printing import counted, describe
 from pwsurrogate.core.box import Box
 from pwsurrogate.core.chart import Chart
 from pwsurrogate.core.signature import TensorSpec
@@ -23,7 +23,6 @@ from pwsurrogate.models.tensors import (
     Shape,
     ShapesLike,
     Specs,
-    counted,
     read_shapes,
     split_points,
     wrong_length,
