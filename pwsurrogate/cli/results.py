@@ -21,11 +21,13 @@ _CONDITIONS = ("A", "b", "A_eq", "b_eq")
 
 def check_output(path: Path, suffixes: Sequence[str], sources: Iterable[PathLike | None]) -> None:
     """Refuse, before any work, a file that cannot be written or that the command reads."""
+    from pwsurrogate.models.factory import factory_file, names_factory
+
     if suffixes and path.suffix.lower() not in suffixes:
         raise InputError(f"cannot tell what to write to {path}; end it in {' or '.join(suffixes)}")
     if os.path.isdir(path):
         raise FileError(f"cannot write {path}: it is a folder; name a file")
-    for source in sources:
+    for source in (factory_file(str(each)) if names_factory(each) else each for each in sources):
         if source and all(map(os.path.exists, (source, path))) and path.samefile(source):
             raise FileError(f"{path} is read by this command and would be lost; name another file")
     folder = os.path.dirname(os.path.realpath(path))

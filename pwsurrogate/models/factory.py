@@ -22,6 +22,12 @@ def names_factory(model: object) -> bool:
     return isinstance(model, str) and bool(_FACTORY.fullmatch(model)) and not os.path.exists(model)
 
 
+def factory_file(name: str) -> Path:
+    """The file of a factory that is named by its path, or that lies in the current folder."""
+    home = name.rpartition(":")[0]
+    return Path(home if home.endswith(".py") else f"{home.replace('.', '/')}.py")
+
+
 def call_factory(name: str) -> Any:
     """What the named function or class returns; a named torch module is taken as it is."""
     home, _, attributes = name.rpartition(":")

@@ -86,6 +86,14 @@ def test_a_factory_with_weights_and_a_pickle(run):
         assert pws.load("s.pws")([1, 1]) == pytest.approx(network(torch.ones(2)).item(), abs=1e-2)
 
 
+@pytest.mark.parametrize("factory", ["nets.py:make", "nets:make"])
+def test_an_export_does_not_replace_the_code_of_the_factory(run, factory):
+    Path("nets.py").write_text(code := "def make():\n    return lambda x: 2 * x\n")
+    refused = run(f"compile {factory} --domain=0:1 -o nets.py")
+    assert (refused.code, "would be lost" in refused.err) == (1, True)
+    assert Path("nets.py").read_text() == code
+
+
 def test_a_real_cluster_gives_the_local_tree(run):
     from distributed import LocalCluster
 
