@@ -17,7 +17,7 @@ from pwsurrogate.base.limits import MAX_INPUTS, MAX_OUTPUTS, MAX_SAMPLES, check_
 from pwsurrogate.base.printing import counted
 from pwsurrogate.core.box import Box
 from pwsurrogate.readers.csv_file import Dialect, read_csv
-from pwsurrogate.readers.sheet import Sheet, find_names, listed, numbered, sheet_of
+from pwsurrogate.readers.sheet import Sheet, find_names, fold, listed, numbered, sheet_of
 
 
 @dataclass(frozen=True)
@@ -111,6 +111,8 @@ def read_table(
     y = sheet.find(targets)
     if inputs is not None:
         x = sheet.find(inputs)
+        if names and sorted(map(fold, names)) == sorted(fold(sheet.labels[j]) for j in x):
+            x = sheet.find(names)  # or they would take each other's names and intervals
     elif names is not None and sheet.header is not None:
         x = _named_columns(sheet, names)
     else:

@@ -174,6 +174,11 @@ def test_a_named_domain_picks_the_inputs(saved):
     assert (table.x.tolist(), table.input_names) == ([[2, 0.5]], NAMED.names)
 
 
+def test_inputs_that_a_domain_names_too_keep_their_names(saved):
+    table = read_table(saved(CLEAN), ["lift"], ["Angle", "speed"], domain=NAMED)
+    assert (table.x.tolist(), table.input_names) == (X, NAMED.names)
+
+
 @pytest.mark.parametrize("index", [True, False])
 @pytest.mark.filterwarnings("ignore:the inputs have no names")
 def test_a_frame_without_names_survives_pandas(saved, index):
