@@ -1,7 +1,7 @@
 """Matching a domain's inputs to a model's by name."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from pwsurrogate.base.errors import DomainError
@@ -78,8 +78,12 @@ def _by_name(namings: Sequence[Naming], given: Sequence[str]) -> tuple[int, ...]
 
 
 def _as_identifier(name: str) -> str:
-    """skl2onnx writes "flow rate" as "flow_rate", and TensorFlow "flow" as "flow:0"."""
-    return re.sub(r"[^\w\[\]]", "_", re.sub(r":0(?=\[|$)", "", name.strip())).strip("_")
+    """skl2onnx writes "flow rate" as "flow_rate", and TensorFlow "flow" as "flow:0".
+
+    A user may write "flow[0]" for a tensor's only value.
+    """
+    name = re.sub(r":0(?=\[|$)", "", name.strip()).removesuffix("[0]")
+    return re.sub(r"[^\w\[\]]", "_", name).strip("_")
 
 
 def _without_case(name: str) -> str:
@@ -98,8 +102,7 @@ def _permutation(
 
 
 def _check_places(naming: Naming, given: Sequence[str], model: str) -> None:
-    start = 0
-    for name, size in zip(naming.names, naming.sizes, strict=True):
+    for name, start, size in _spans(naming, given):
         places = [k for k, other in enumerate(given) if other == name] or [
             k
             for k, other in enumerate(given)
@@ -111,6 +114,16 @@ def _check_places(naming: Naming, given: Sequence[str], model: str) -> None:
                 f"{name!r} as input {start + 1}; give the domain the model's names "
                 f"({_listed(naming.labels)}) in any order, or list its inputs in that order"
             )
+
+
+def _spans(naming: Naming, given: Sequence[str]) -> Iterator[tuple[str, int, int]]:
+    """Each tensor's name, start and size; or those of its values, where `given` has them all."""
+    labels, known, start = naming.labels, set(given), 0
+    for name, size in zip(naming.names, naming.sizes, strict=True):
+        if known.issuperset(values := labels[start : start + size]):
+            yield from ((label, k, 1) for k, label in enumerate(values, start))
+        else:
+            yield name, start, size
         start += size
 
 

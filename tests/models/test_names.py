@@ -151,7 +151,11 @@ def test_the_values_of_a_vector():
         return open_source(Step(), as_box(dict.fromkeys(names, (0, 1)))).order
 
     assert order("action", "state[1]", "state[0]") == (2, 1, 0)
+    assert order("action[0]", "state[0]", "state[1]") == (1, 2, 0)
     assert order("speed", "state", "action") is None
+    assert order("state[1]", "state[2]", "action") is None  # counted from 1
+    with pytest.raises(pws.DomainError, match=r"'state\[0\]' as input 2"):
+        order("state[1]", "state[0]", "force")
     with pytest.raises(pws.DomainError, match="'action' as input 1"):
         order("action", "place", "speed")
 
