@@ -75,7 +75,7 @@ class Network(Protocol):
     def to_onnx(self, example: Sequence[Tensor], kept: Sequence[int]) -> "onnx.ModelProto":
         """A graph that maps tensors like `example` as the model does.
 
-        Only the outputs at `kept`, which indexes the flattened output, are sure to be in it.
+        Only the outputs at `kept`, which indexes its flattened output, are sure to be in it.
         """
 
 
@@ -101,11 +101,16 @@ class Runner:
                 result = self.engine(tensors)
                 values = [result[spec.name] for spec in self.outputs]
             else:
-                results = [self.engine([t[run, ...] for t in tensors]) for run in range(runs)]
-                values = [np.array([r[spec.name] for r in results]) for spec in self.outputs]
+                results = [self._run([t[run, ...] for t in tensors]) for run in range(runs)]
+                values = [np.array(each) for each in zip(*results, strict=True)]
             return join_points(values, self.outputs, runs, block).reshape(runs * block, -1)[
                 : len(x)
             ]
+
+    def _run(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        """Copies, since a model may return a buffer that its next run overwrites."""
+        result = self.engine(tensors)
+        return [result[spec.name].copy() for spec in self.outputs]
 
 
 @contextmanager

@@ -105,8 +105,9 @@ class Readings:
 
     def to_onnx(self, block: int | None = None) -> "onnx.ModelProto":
         """The graph for `block` points at once; by default for as many as the model declares."""
-        example = self.example(replace(self.plain, block=block or self.plain.block))
-        return self.network.to_onnx(example, self.selection.indices)
+        block = block or self.plain.block or 1
+        example = self.example(replace(self.plain, block=block))
+        return self.network.to_onnx(example, self.selection.among(block))
 
     def quickest_runner(self) -> Runner:
         """The model on whole batches, or else rewritten for them, or else run by run."""
@@ -209,7 +210,11 @@ class Readings:
                 f"output {self.selection.names[output]!r} of {self.network.name} is random: at "
                 f"the point {self.x[point].tolist()} it gave {self.y[point, output]:.9g} and then "
                 f"{again[point, output]:.9g}; "
-                + _way_out(self.selection, useless, "turn off its sampling or noise")
+                + _way_out(
+                    self.selection,
+                    useless,
+                    "turn off its sampling or noise, or make any state that it keeps an argument",
+                )
             )
 
     def _check_unmixed(self, runner: Runner) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import groupby
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from pwsurrogate.base.errors import InputError
 from pwsurrogate.base.limits import MAX_OUTPUTS, check_limit
 from pwsurrogate.base.printing import counted
 from pwsurrogate.core.signature import TensorSpec
-from pwsurrogate.models.tensors import Specs
+from pwsurrogate.models.tensors import Specs, batch_shape, join_points
 
 OutputsLike = int | str | Iterable[int | str]
 
@@ -55,6 +56,12 @@ class Selection:
             indices, name = list(group), self._specs[k].name
             choice += [name] if indices == self._span(k) and not name.isdigit() else indices
         return choice
+
+    def among(self, points: int) -> list[int]:
+        """`indices` for the first of so many points, into the flattened output for all of them."""
+        ends = np.cumsum([prod(batch_shape(spec, points)) for spec in self._specs])
+        places = join_points(np.split(np.arange(ends[-1]), ends[:-1]), self._specs, 1, points)
+        return [int(places[0, 0, index]) for index in self.indices]
 
     def exported(self, tensors: Specs) -> Specs:
         """The kept values as tensors: each whole one of `tensors` as it is, a part as a row."""

@@ -3,6 +3,7 @@
 import copy
 import threading
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from torch import nn
 import pwsurrogate as pws
 from pwsurrogate.parallel.job import Job
 from tests.factories import dense_network
-from tests.models.graphs import opened, point_by_point, points, runs_in_batches, weights_of
+from tests.models.graphs import opened, point_by_point, points, runs_in_batches, traced, weights_of
 
 
 @pytest.fixture(autouse=True)
@@ -231,3 +232,44 @@ def test_a_branch_on_the_input_gives_no_graph(capfd):
     with pytest.raises(pws.ModelError, match="control flow"):
         opened(net, 2).to_onnx()
     assert capfd.readouterr() == ("", "")
+
+
+class Preallocated(nn.Module):
+    """As in a control loop, which allocates nothing."""
+
+    def __init__(self, memory=0.0):
+        super().__init__()
+        self.memory = memory
+        self.register_buffer("out", torch.zeros(1, 2))
+
+    def forward(self, x):
+        return self.out.copy_(x + self.memory * self.out if self.memory else x).tanh_()
+
+
+@pytest.mark.parametrize("export", [False, True])
+def test_a_module_that_returns_its_own_buffer(export):
+    net, x = Preallocated(), points(2, 200)
+    source = opened(torch.export.export(net, (torch.zeros(1, 2),)) if export else net, 2)
+    with ThreadPoolExecutor(3) as pool:
+        for y in pool.map(source, [x] * 3):
+            assert_allclose(y, np.tanh(x), atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_state_is_noticed_in_a_program_that_returns_its_writes():
+    program = torch.export.export(Preallocated(0.5), (torch.zeros(1, 2),)).run_decompositions({})
+    with pytest.raises(pws.ModelError, match="state"):
+        opened(program, 2)
+
+
+def test_an_instance_norm_that_was_exported_in_training_mode():
+    norm = nn.InstanceNorm1d(1, track_running_stats=True)
+    net = nn.Sequential(nn.Unflatten(1, (1, 3)), norm, nn.Flatten())
+    source = opened(torch.export.export(net, (torch.zeros(1, 3),)), 3)
+    assert_allclose(source(points(3)), inferred(net, points(3)), atol=1e-6)
+
+
+def test_a_program_for_a_fixed_batch_needs_a_translation_of_its_kept_outputs_alone():
+    net = module(lambda s, x: {"sorted": x.sort().values, "mean": x.view(3, 2).tanh()})
+    source = opened(torch.export.export(net, (torch.zeros(3, 2),)), 2, outputs="mean")
+    assert_allclose(traced(source, (2, 3))(points(2)), np.tanh(points(2)), atol=1e-12)

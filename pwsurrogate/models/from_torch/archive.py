@@ -16,7 +16,13 @@ import torch
 from pwsurrogate.base.errors import SurrogateError
 from pwsurrogate.base.printing import describe
 from pwsurrogate.models.content import check_unpacked_size, damaged
-from pwsurrogate.models.from_torch.program import DTYPES, Interpreter, Json, NotPlainError
+from pwsurrogate.models.from_torch.program import (
+    DTYPES,
+    POSITIONAL,
+    Interpreter,
+    Json,
+    NotPlainError,
+)
 from pwsurrogate.models.names import OWN_NAMES
 from pwsurrogate.models.network import named_results
 from pwsurrogate.models.tensors import Declared
@@ -91,7 +97,22 @@ def _program(saved: Json, stored: dict[str, torch.Tensor]) -> Interpreter:
     fields = module.get("treespec_namedtuple_fields", {})
     places = named_results(_nested(nesting, fields, count()))
     outputs = {name: returned[k] for name, k in places.items()}
+    graph = graph | {"nodes": [*graph["nodes"], *_writes(module["signature"])]}
     return Interpreter(graph, constants, inputs, outputs, _arguments(module, call))
+
+
+def _writes(signature: Json) -> Iterator[Json]:
+    """Nodes that store the new values of buffers, which a decomposed program only returns."""
+    specs = [spec["buffer"] for spec in signature["input_specs"] if "buffer" in spec]
+    buffers = {entry["buffer_name"]: entry["arg"] for entry in specs}
+    for spec in signature["output_specs"]:
+        if entry := spec.get("buffer_mutation"):
+            tensors = {"self": buffers[entry["buffer_name"]], "src": entry["arg"]}
+            inputs = [
+                {"name": name, "arg": {"as_tensor": tensor}, "kind": POSITIONAL}
+                for name, tensor in tensors.items()
+            ]
+            yield {"target": "torch.ops.aten.copy_.default", "inputs": inputs, "outputs": []}
 
 
 def _arguments(module: Json, call: Json) -> list[str]:

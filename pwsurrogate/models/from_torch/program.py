@@ -9,6 +9,7 @@ sizes are called. It also checks no sizes, so a program saved for one batch size
 import operator
 import re
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from functools import cache
 from typing import Any
 
@@ -34,7 +35,7 @@ DTYPES = {
     12: torch.bool,
     13: torch.bfloat16,
 }
-_POSITIONAL = 1  # the kind of an argument
+POSITIONAL = 1  # the kind of an argument
 _MEMORY_FORMATS = {2: torch.channels_last, 3: torch.channels_last_3d, 4: torch.preserve_format}
 _LITERALS: dict[str, Callable[[Any], Any]] = {
     "as_none": lambda _: None,
@@ -91,13 +92,9 @@ class Interpreter(torch.nn.Module):
         names = self.arguments, self.own_names
         return Interpreter, (self.graph, self.constants, self.inputs, self.outputs, *names)
 
-    def __deepcopy__(self, memo: object) -> "Interpreter":
-        return self  # it keeps no state
-
-    def fresh(self) -> "Interpreter":
-        """A copy with constants of its own, in case the program writes to them."""
-        constants = {name: value.clone() for name, value in self.constants.items()}
-        names = self.arguments, self.own_names
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Interpreter":
+        """With constants of its own, in case the program writes to them."""
+        constants, names = deepcopy(self.constants, memo), (self.arguments, self.own_names)
         return Interpreter(self.graph, constants, self.inputs, self.outputs, *names)
 
     def forward(self, *arguments: torch.Tensor) -> dict[str, Any]:
@@ -126,7 +123,7 @@ def _step(node: Json) -> Callable[[_Values], None]:
 
     def by_name(entry: Json) -> bool:
         """Older versions of torch do not say how an argument is passed."""
-        return target not in _OTHER_TARGETS and entry.get("kind") != _POSITIONAL
+        return target not in _OTHER_TARGETS and entry.get("kind") != POSITIONAL
 
     positional = [_getter(i["arg"]) for i in inputs if not by_name(i)]
     keywords = {i["name"]: _getter(i["arg"]) for i in inputs if by_name(i)}
@@ -159,11 +156,11 @@ def _aten(target: str) -> Any:
 
 
 def _for_inference(node: Json) -> list[Json]:
-    """The node's inputs, with dropout off and batch norms on their running statistics."""
+    """The node's inputs, with dropout off and norms on their running statistics."""
     given = {entry["name"]: entry["arg"] for entry in node["inputs"]}
     changes: Json = {"train": {"as_bool": False}, "dropout_p": {"as_float": 0.0}}
     if "as_tensor" in given.get("running_mean", ()) or "rrelu" in node["target"]:
-        changes["training"] = {"as_bool": False}
+        changes["training"] = changes["use_input_stats"] = {"as_bool": False}
     return [entry | {"arg": changes.get(entry["name"], entry["arg"])} for entry in node["inputs"]]
 
 

@@ -15,7 +15,6 @@ from pwsurrogate.base.errors import ModelError
 from pwsurrogate.base.printing import describe
 from pwsurrogate.models.from_torch.copies import copy_module
 from pwsurrogate.models.from_torch.engine import Convention
-from pwsurrogate.models.from_torch.program import Interpreter
 from pwsurrogate.models.from_torch.translation.entries import (
     Entries,
     Ledger,
@@ -54,7 +53,7 @@ def module_graph(
 
     `kept` indexes its flattened output. Any other output without a translation is NaN.
     """
-    module = module.fresh() if isinstance(module, Interpreter) else copy_module(module)
+    module = copy_module(module)
     memory = Memory()
     try:
         with _turn:
