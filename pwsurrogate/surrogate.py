@@ -126,11 +126,16 @@ class Surrogate(Piecewise):
     def with_certificate(self, certificate: Certificate) -> "Surrogate":
         """A copy that carries the result of `certify`, and saves it in its file.
 
+        Where the proof has found an error above the tolerance, the copy's `report.met` is False.
+
         Examples
         --------
         >>> s = s.with_certificate(pws.certify(s, "net.onnx"))  # doctest: +SKIP
         """
-        return replace(self, certificate=certificate)
+        from pwsurrogate.reporting.findings import revised_report
+
+        copy = replace(self, certificate=certificate)
+        return replace(copy, report=revised_report(copy))
 
     def save(self, path: PathLike) -> None:
         """Write a `.pws` file, atomically. `load` reads it, in this and every later release.

@@ -1,6 +1,6 @@
 """What a surrogate's records say, in words and rows that the text and the HTML page share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import ROUND_CEILING, Context
 from typing import Literal
 
@@ -13,6 +13,7 @@ from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.core.report import MipReport, Report
 
 DIGITS = 3
+REFUTED = "an error that the measurement missed and the proof found"
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,19 @@ def fixed_tolerance(s: Piecewise) -> Floats | None:
     """The error allowed everywhere; None where there is no such bound, as with `rtol` alone."""
     allowed = s.report.tolerance
     return allowed if allowed is not None and np.isfinite(allowed).any() else None
+
+
+def revised_report(s: Piecewise) -> Report:
+    """The report, which is not `met` for as long as the certificate refutes the tolerance.
+
+    The measured figures stay, so a certificate for the wrong network does no lasting harm.
+    """
+    report, refuted = s.report, any(goal.refuted for goal in _pointwise_goals(s))
+    if refuted and report.met:
+        return replace(report, met=False, stopped=f"{REFUTED}; {report.stopped}".removesuffix("; "))
+    if not refuted and report.stopped.startswith(REFUTED):
+        return replace(report, met=True, stopped=report.stopped.partition("; ")[2])
+    return report
 
 
 def judge(s: Piecewise) -> Finding:

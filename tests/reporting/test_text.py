@@ -44,6 +44,16 @@ def test_the_verdict_claims_no_more_than_is_known(s, kind, words):
     assert words in repr(s).splitlines()[1]
 
 
+@pytest.mark.parametrize("stopped", ["", "Ctrl-C"])
+def test_a_refuted_tolerance_is_not_met_until_its_certificate_is_replaced(stopped):
+    refuted = judged(0.5, 1, proof=(3, 4), stopped=stopped)
+    assert not refuted.report.met
+    proof = replace(refuted.certificate, lower=[0.6], upper=[0.7])
+    report = refuted.with_certificate(proof).report
+    assert (report.met, report.stopped, report.max_error[0]) == (True, stopped, 0.5)
+    assert not judged(0.5, 1, met=False, proof=(3, 4)).with_certificate(None).report.met
+
+
 def test_a_printed_bound_is_still_a_bound():
     values = 10.0 ** np.random.default_rng(0).uniform(-20, 20, 500)
     assert all(value <= float(upper_bound(value)) <= 1.011 * value for value in values)
