@@ -19,6 +19,9 @@ PADDING = 1e-6  # of the region's width: the unit box holds it in spite of that 
 WORTH_TURNING = 2.0  # the factor by which turned axes must shrink the volume around the region
 MOST_ROUNDING = 1e-5  # no condition is dropped or moved by more than this for float32's sake
 THIN = 20  # a slab is thin if its width is less than so many times a point's rounding
+# How many times larger a condition's terms may be in the box than in the region. Its room for
+# float32's rounding is then about 1% of the region's size.
+LOOSEST_BOX = 1e5
 MOST_LISTED = 6  # conditions in a message
 
 
@@ -115,6 +118,7 @@ def chart_region(
     given, free = _Conditions.of(box, A, b, A_eq, b_eq), len(box.free)
     directions = np.vstack([np.eye(free), given.rows])
     low, high, middle = _extents(given, directions)
+    _refuse_loose_box(box, np.vstack([A, A_eq]), np.r_[b, b_eq], low[:free], high[:free])
     flat = (high - low < FLAT) | np.r_[np.zeros(free, np.bool_), given.equal]
     if (room := np.where(flat[free:], 0.0, _room_in_thin_slabs(box, given, low, high))).any():
         given = replace(given, limits=given.limits + room)
@@ -153,6 +157,24 @@ def chart_region(
     rows, limits = rows[first], limits[first]
     frame = origin, basis, axes[chosen]
     return Chart(box, A, b, A_eq, b_eq, rows, limits, _centre(rows, limits), *frame)
+
+
+def _refuse_loose_box(box: Box, rows: Floats, limits: Floats, low: Floats, high: Floats) -> None:
+    """Bounds that stand for infinity would make a small region pass for a point.
+
+    `low` and `high` are the region's extent in the box's unit coordinates.
+    """
+    reach = np.abs(box.from_unit(np.array([low, high]))).max(axis=0)
+    in_region = np.abs(rows) @ np.where(reach > FLAT * box.radius, reach, 0.0) + np.abs(limits)
+    bounds = np.maximum(np.abs(box.low), np.abs(box.high))
+    terms = np.abs(rows) * bounds
+    for k in np.flatnonzero((in_region > 0) & (terms.sum(axis=1) / LOOSEST_BOX > in_region)):
+        j = int(np.argmax(terms[k]))
+        raise DomainError(
+            f"input {box.labels[j]!r} has bounds ({box.low[j]:g}, {box.high[j]:g}), but the "
+            "region's conditions leave it so small a part of them that rounding would blur it; "
+            "give bounds near the values that it can take"
+        )
 
 
 def _room_in_thin_slabs(box: Box, given: _Conditions, low: Floats, high: Floats) -> Floats:

@@ -164,11 +164,13 @@ def _conditions(box: Box, A: Any, b: Any, left: str, right: str) -> tuple[Floats
 
 
 def _by_position(A: Any, box: Box, name: str) -> Any:
-    """Rows that name their inputs, as mappings or a frame's columns, in the box's order."""
+    """Rows that name their inputs, as mappings or pandas objects, in the box's order."""
     if hasattr(A, "toarray"):
         return A.toarray()
     if hasattr(A, "columns") and all(isinstance(column, str) for column in A.columns):
         A = A.to_dict("records")
+    elif hasattr(A, "iloc") and A.ndim == 1 and all(isinstance(key, str) for key in A.index):
+        A = A.to_dict()
     rows = [A] if hasattr(A, "keys") and not hasattr(A, "iloc") else A
     if not isinstance(rows, list | tuple):
         return rows

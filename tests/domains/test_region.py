@@ -98,6 +98,25 @@ def test_a_chart_that_the_kernels_have_no_room_for_is_refused():
         replace(chart, A_eq=np.empty((0, 2)), b_eq=np.empty(0))
 
 
+@pytest.mark.parametrize(
+    ("box", "conditions"),
+    [
+        ([(0, 1e12)] * 2, {"A": [[1, 1]], "b": [10]}),
+        ([(0, 1e20)] * 2, {"A_eq": [[1, 1]], "b_eq": [1]}),
+        ([(-1e8, 1e8)] * 2, {"A": [[1, 1], [1, -1], [-1, 1], [-1, -1]], "b": [1] * 4}),
+        ([(0, 1e12), (0, 1)], {"A": [[1, -1]], "b": [0]}),
+    ],
+)
+def test_a_small_region_in_a_huge_box_does_not_pass_for_a_point(box, conditions):
+    with pytest.raises(pws.DomainError, match=r"'x0' has bounds .* give bounds near"):
+        pws.compile(lambda x: np.sin(x[:, 0]), pws.Region(box, **conditions))
+
+
+def test_conditions_may_hold_an_input_at_zero():
+    region = pws.Region([(0, 1e6), (-1, 3), (0, 1)], [[1, 0, 0]], [0], A_eq=[[0, 1, 0]], b_eq=[0])
+    assert chart_of(region).dimension == 1
+
+
 def test_a_region_of_one_point():
     s = pws.compile(lambda x: x.sum(axis=1), pws.Region([(0, 1)] * 2, [[-1, -1]], [-2]))
     assert s([1, 1]) == pytest.approx(2)
@@ -114,6 +133,7 @@ def test_points_of_a_simplex_are_uniform(parts):
 def test_contains():
     region = pws.Region({"a": (0, 1), "b": (0, 1)}, [{"a": 1, "b": 2}], [1])
     assert region == pws.Region(region.box, pd.DataFrame({"b": [2], "a": [1]}), 1)
+    assert region == pws.Region(region.box, pd.Series({"b": 2, "a": 1}), 1)
     points = [[0.2, 0.4], [0.2, 0.401], [-0.1, 0], [np.nan, 0]]
     assert region.contains(points).tolist() == [True, False, False, False]
     assert region.contains({"b": 0, "a": 1})
