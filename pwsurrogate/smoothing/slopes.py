@@ -45,7 +45,9 @@ def slope_error(tree: Tree, oracle: Oracle, rng: np.random.Generator, job: Job) 
         root_mean_square((factors * (to_box @ slopes)).reshape(-1, tree.n_outputs))
         for slopes in (ours - true, true)
     )
-    return np.divide(error, size, out=np.zeros(len(size)), where=size > 0)
+    # A staircase is flat at all the points too, but unlike a constant it is not followed so.
+    where_flat = np.where((oracle.high > oracle.low) & (error > 0), np.inf, 0.0)
+    return np.divide(error, size, out=where_flat, where=size > 0)
 
 
 def _points(tree: Tree, chart: Chart, rng: np.random.Generator) -> tuple[Floats, Floats]:

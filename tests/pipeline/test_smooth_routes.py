@@ -104,6 +104,12 @@ def test_a_steep_layer_in_float32_is_not_taken_for_a_slope_error():
     assert error / 2 < s.report.slope_error[0] < 2 * error
 
 
+def test_a_ramp_for_a_staircase_has_no_true_slopes(tmp_path):
+    s = pws.compile(np.floor, [(0.5, 3.4)], max_leaves=1, degree=1, smooth=True, threads=1)
+    s.save(tmp_path / "s.pws")
+    assert pws.load(tmp_path / "s.pws").report.slope_error[0] > 0.99
+
+
 def test_a_relative_tolerance_holds_where_the_output_is_small():
     def growth(x):
         return np.exp(4 * x[:, 0] + 2 * x[:, 1] ** 2)
