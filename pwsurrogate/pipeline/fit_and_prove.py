@@ -8,7 +8,7 @@ from pwsurrogate.base.arrays import Floats
 from pwsurrogate.core.certificate import Certificate
 from pwsurrogate.parallel.job import Job
 from pwsurrogate.pipeline.arguments import Request
-from pwsurrogate.pipeline.routes import Fitted, fit_model, fitting_time, measured
+from pwsurrogate.pipeline.routes import Fitted, fit_model, fitting_time, measured, mended
 from pwsurrogate.pipeline.smooth_routes import fit_model_smoothly, with_slope_error
 from pwsurrogate.sampling.oracle import Oracle
 from pwsurrogate.search.strategy.adaptive import AdaptiveSearch
@@ -33,11 +33,19 @@ def fit_and_prove(oracle: Oracle, u: Floats | None, request: Request, job: Job) 
         fit = fit_model_smoothly if smooth else fit_model
         fitted = fit(oracle, u, request, job.within(FITTING_SHARE * job.remaining))
         allowed = tolerance.allowed(oracle.low, oracle.high)
-        return replace(fitted, certificate=prover.certify(fitted.tree, GAP, stage, allowed))
+        certificate = prover.certify(fitted.tree, GAP, stage, allowed)
+        late = fitted.cut_short or (stage.expired and not _proves(certificate, allowed))
+        return replace(fitted, certificate=certificate, cut_short=late)
     start = SmoothSearch if smooth else AdaptiveSearch
     search = start(oracle, tolerance, PROOF_AIM, request.options, stage)
     tree = search.run(stage.within(FITTING_SHARE * stage.remaining))
+    only_measured = 0
     for rounds_left in reversed(range(MOST_ROUNDS)):
+        if request.options.rmse is not None:  # the proof's witnesses say nothing of that goal
+            part = stage.within(FITTING_SHARE * stage.remaining)
+            fitted = mended(tree, search, oracle, request, part, part)
+            tree = fitted.tree
+            only_measured += oracle.n_evaluations - fitted.n_samples
         allowed = tolerance.allowed(oracle.low, oracle.high)
         certificate, witnesses = prover.prove(tree, allowed, stage)
         proven = _proves(certificate, allowed)
@@ -52,7 +60,7 @@ def fit_and_prove(oracle: Oracle, u: Floats | None, request: Request, job: Job) 
     u, y = search.known_points()
     worst = oracle.chart.confine(oracle.chart.to_unit(certificate.witness))
     known = np.vstack([u, worst]), np.vstack([y, oracle.leading(worst, job, at_least=len(worst))])
-    n_samples, late = oracle.n_evaluations, search.cut_short or stage.expired
+    n_samples, late = oracle.n_evaluations - only_measured, search.cut_short or stage.expired
     found = measured(tree, oracle, known, request, job)
     fitted = Fitted(tree, found, n_samples, late and not proven, certificate=certificate)
     fitted = replace(fitted, shortfall=search.shortfall)

@@ -160,11 +160,17 @@ def _fit_exactly(oracle: Oracle, request: Request, job: Job) -> Fitted:
 
 
 def _fit_adaptively(oracle: Oracle, request: Request, job: Job, start: StartSearch) -> Fitted:
-    """Search, measure, and put back what the measurement finds over the tolerance."""
-    stage, tolerance = fitting_time(job), request.tolerance
-    search = start(oracle, tolerance, AIM, request.options, stage)
-    tree, unused, penalty = search.run(stage), 0, float(request.options.leaf_penalty)
-    last_excess = np.inf
+    stage = fitting_time(job)
+    search = start(oracle, request.tolerance, AIM, request.options, stage)
+    return mended(search.run(stage), search, oracle, request, job, stage)
+
+
+def mended(
+    tree: Tree, search: ModelSearch, oracle: Oracle, request: Request, job: Job, stage: Job
+) -> Fitted:
+    """Measure the search's tree, and while the `stage` lasts put back what is over a goal."""
+    tolerance, penalty = request.tolerance, float(request.options.leaf_penalty)
+    unused, last_excess = 0, np.inf
     for attempt in range(MOST_REPAIRS + 1):
         before = oracle.n_evaluations
         found = measured(tree, oracle, search.known_points(), request, job, attempt)

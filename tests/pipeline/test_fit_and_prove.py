@@ -73,6 +73,14 @@ def test_a_narrow_spike_is_fitted(at, height, smooth):
     assert np.abs(s(x) - runtime(model)(x)).max() <= s.certificate.upper[0] <= s.report.tolerance[0]
 
 
+def test_an_rmse_that_the_search_has_underrated_is_lowered_before_the_proof(monkeypatch):
+    monkeypatch.setattr("pwsurrogate.search.strategy.adaptive.RMSE_AIM", 1.5)
+    model, x = dense_network((1, 8, 1), dtype=np.float64), np.linspace(-2, 2, 5001)[:, None]
+    s = pws.compile(model, [(-2, 2)], tol=0.05, rmse=2e-3, degree=1, certify=True, threads=1)
+    assert s.certificate.upper <= s.report.tolerance
+    assert np.sqrt(np.mean((s(x) - runtime(model)(x)) ** 2)) <= 1.02 * s.report.rmse_goal
+
+
 def test_a_cap_leaves_the_tolerance_unproven_and_the_bound_valid():
     model = dense_network(dtype=np.float64)
     with pytest.warns(pws.ToleranceWarning, match="cap of 3 leaves"):
