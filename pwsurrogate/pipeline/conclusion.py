@@ -88,6 +88,8 @@ def _problems(
         return "" if shares[o] <= 1 else f"{verdict}: output {names[o]!r} has {figures}"
 
     missed, unproven = "the tolerance is missed", "the tolerance is not proven"
+    # A search that ran to its end has made checks of its own.
+    unchecked = not found.complete and (fitted.cut_short or fixed_samples)
     if tolerance is not None:
         allowed = tolerance.allowed(found.low, found.high)
         yield over(missed, "an error", found.max_error, allowed)
@@ -96,16 +98,18 @@ def _problems(
     if (rmse := request.options.rmse) is not None:
         goal = of_range(rmse, found.low, found.high)
         yield over("the goal for rmse is missed", "an RMS error", found.rmse, goal)
+        if found.scant and unchecked:
+            yield "the goal for rmse is not confirmed: there was time for too few fresh points"
     if tolerance is None:
         return
-    if proof is not None:
+    if proof is not None and np.isfinite(allowed).all():
         yield over(unproven, "a proven bound", proof.upper, allowed)
     if proof is not None and tolerance.rtol is not None:
         if proof.rtol_share is None:
             yield f"{unproven}: the proof does not cover rtol"
         else:
             yield over_rtol(unproven, "a proven bound", proof.rtol_share)
-    if not found.complete and (fitted.cut_short or fixed_samples):
+    if unchecked:
         yield "the tolerance is not confirmed: no hunt for the worst point has finished"
 
 

@@ -20,6 +20,7 @@ from pwsurrogate.sampling.uniform import uniform_points
 
 CLIMBERS = 48  # for each output, from the worst points of the whole domain
 MOST_FRESH = 2**18  # uniform points, which give the RMS error to about 1%
+FEWEST_FRESH = 256  # fewer say too little of the RMS error to confirm a goal for it
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Measurement:
     complete: bool = True  # False where the hunt was cut short
     rtol_share: Floats | None = None  # the largest error in the units of a gauge, if there is one
     model_jump: Jump | None = None  # larger than the tolerance, near the worst point
+    scant: bool = False  # there was time for fewer than FEWEST_FRESH points
 
 
 def measure(
@@ -57,7 +59,7 @@ def measure(
     before = oracle.n_evaluations
     count = min(fresh_count(tree.dimension, tree.n_outputs), MOST_FRESH) if tree.dimension else 1
     thrift = oracle.affordable(count, job)
-    u = uniform_points(oracle.chart, max(int(thrift * count), min(count, 256)), rng)
+    u = uniform_points(oracle.chart, max(int(thrift * count), min(count, FEWEST_FRESH)), rng)
     fresh = oracle.leading(u, job.within(job.remaining / 3), at_least=16)
     u, y = np.concatenate([u[: len(fresh)], known[0]]), np.concatenate([fresh, known[1]])
     leaf = tree.apply(u)
@@ -91,6 +93,7 @@ def measure(
         found.y,
         complete,
         None if gauge is None else hunts[0].errors.max(axis=0),
+        scant=len(fresh) < min(count, FEWEST_FRESH),
     )
 
 
@@ -113,12 +116,15 @@ def measure_on_rows(
     chart: Chart | None = None,
     gauge: Gauge | None = None,
 ) -> Measurement:
-    """For data with no model. `held_out` are values, and a like fit's residuals, at unseen rows."""
+    """For data with no model. `held_out` are values, and a like fit's residuals, at unseen rows.
+
+    Each error is the larger of the two: the held-out rows may lack the few that fit worst.
+    """
     leaf = tree.apply(u)
     residual = y - tree.evaluate(u, None if tree.smooth else leaf)
     leaf_errors = largest_by_leaf(leaf, residual, tree.n_leaves)
     seeds, seeded = _seeds(tree, u, leaf, chart)
-    evidence = f"the {len(u):,} fitted rows alone, too few to hold any out"
+    evidence = f"the {len(u):,} fitted rows alone, with none held out"
     values, unseen = held_out or (y, residual)
     if held_out is not None:
         evidence = (
@@ -128,7 +134,7 @@ def measure_on_rows(
     return Measurement(
         leaf_errors,
         both[0].max(axis=0),
-        root_mean_square(unseen),
+        np.maximum(root_mean_square(residual), root_mean_square(unseen)),
         largest_jumps(tree, CellSampler.of(tree, seeds, chart), seeded, rng, job),
         y.min(axis=0),
         y.max(axis=0),

@@ -1,5 +1,7 @@
 """Relative tolerances, goals for the RMS error, regions, and what a miss returns."""
 
+import time
+
 import numpy as np
 import pytest
 
@@ -110,6 +112,16 @@ def test_rmse_on_noisy_data_stops_at_the_noise():
     with pytest.warns(pws.ToleranceWarning, match="rmse is missed.*too noisy"):
         s = pws.fit(x, y, rmse=1e-3, threads=1)
     assert rms_error(s, np.sin) < 0.015
+
+
+def test_a_handful_of_fresh_points_confirms_no_rmse():
+    def slow(x):
+        time.sleep(0.004 * len(x))
+        return x
+
+    with pytest.warns(pws.ToleranceWarning, match="rmse is not confirmed.*time limit"):
+        s = pws.compile(slow, [(0, 1)], rmse=0.9, degree=1, samples=pws.Grid(5), time_limit=0.3)
+    assert "RMSE GOAL NOT CONFIRMED" in repr(s)
 
 
 def test_a_cap_that_binds_gives_a_good_average_and_a_tolerance_in_reach():
