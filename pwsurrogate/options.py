@@ -1,7 +1,7 @@
 """What a fit is asked for."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,14 @@ class Tolerance:
     tol: float | None  # a fraction of each output's range
     atol: Floats | None  # one entry, or one for each output
     rtol: float | None = None
+    names: tuple[str, ...] = ()  # of the entries of `atol`, where a pandas Series gave them
+
+    def in_order_of(self, names: Sequence[str]) -> "Tolerance":
+        """With `atol` in the order of these outputs, if its entries have their names."""
+        if self.atol is None or self.names == tuple(names) or sorted(self.names) != sorted(names):
+            return self
+        order = [self.names.index(name) for name in names]
+        return replace(self, atol=self.atol[order], names=tuple(names))
 
     def allowed(self, low: Floats, high: Floats) -> Floats:
         """(outputs,) the bound that is the same everywhere, for outputs between these values.

@@ -1,6 +1,7 @@
 """The options of `compile` and `fit`, checked, with their defaults worked out."""
 
 import math
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
@@ -45,9 +46,10 @@ class Request:
         given = {"smooth": self.options.smooth, "rmse": self.options.rmse, "rtol": relative}
         return next((name for name, value in given.items() if value), "")
 
-    def for_problem(self, dimension: int, outputs: int, n_samples: int | None) -> "Request":
+    def for_problem(self, dimension: int, names: Sequence[str], n_samples: int | None) -> "Request":
         """Work out what depends on the problem. `n_samples` is None where the search picks them."""
-        options, tolerance, method = self.options, self.tolerance, self.method
+        options, method, outputs = self.options, self.method, len(names)
+        tolerance = self.tolerance and self.tolerance.in_order_of(names)
         check_limit(dimension, MAX_FREE_INPUTS, "free inputs", "fix some with low == high")
         if tolerance and tolerance.atol is not None and len(tolerance.atol) not in (1, outputs):
             raise InputError(
@@ -72,7 +74,8 @@ class Request:
             coefficients = options.max_leaves * terms * outputs
             check_limit(coefficients, MAX_COEFFICIENTS, "coefficients", "take fewer leaves")
         loss = options.loss or ("max" if tolerance else "mae" if method == "mip" else "mse")
-        return replace(self, options=replace(options, loss=loss), method=method)
+        options = replace(options, loss=loss)
+        return replace(self, options=options, tolerance=tolerance, method=method)
 
 
 def read_options(
@@ -131,7 +134,8 @@ def read_tolerance(
             raise InputError(
                 f"atol must be a positive number, or one for each output, not {atol!r}"
             )
-    return Tolerance(tol, absolute, rtol) if tol or rtol or absolute is not None else None
+    names = tuple(map(str, getattr(atol, "index", ()))) if hasattr(atol, "iloc") else ()
+    return Tolerance(tol, absolute, rtol, names) if tol or rtol or absolute is not None else None
 
 
 def read_request(

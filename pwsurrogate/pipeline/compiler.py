@@ -176,7 +176,7 @@ def compile(
         loading: dict[str, Any] = {"trust": trust, "weights": weights, "input_shapes": input_shapes}
         source = open_source(model, chart, outputs=outputs, job=job, **loading)
         oracle, names = Oracle(source, chart), source.output_names
-        request = request.for_problem(chart.dimension, len(names), None if u is None else len(u))
+        request = request.for_problem(chart.dimension, names, None if u is None else len(u))
         _compile_kernels(request, job)
         if certify:
             from pwsurrogate.pipeline.fit_and_prove import fit_and_prove
@@ -272,7 +272,7 @@ def fit(
         names = chart.box.names or _if_as_many(table.input_names, len(chart.box))
         chart = replace(chart, box=replace(chart.box, names=names))
     u = chart.to_unit(points_inside(table.x, chart, "X"))
-    request = request.for_problem(chart.dimension, table.y.shape[1], len(u))
+    request = request.for_problem(chart.dimension, table.output_names, len(u))
     with _job(request, chart, progress) as job:
         _compile_kernels(request, job)
         fitted = (fit_rows_smoothly if smooth else fit_rows)(

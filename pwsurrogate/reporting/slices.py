@@ -14,6 +14,7 @@ from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.core.polytope import Polytope
 from pwsurrogate.readers.sheet import find_names
 from pwsurrogate.reporting.findings import exact
+from pwsurrogate.sampling.designs import by_name
 
 MAX_OUTLINED_CELLS = 3000  # more outlines would blacken the picture
 NAMED_POSITIONS = 8
@@ -179,7 +180,7 @@ def position(key: object, labels: Sequence[str], noun: str) -> int:
 def _unit_point(s: Piecewise, at: ArrayLike) -> Floats:
     advice = f"at must be a point of the domain, with a number for each of its {s.n_inputs} inputs"
     try:
-        x = np.asarray(at, np.float64).reshape(s.n_inputs)
+        x = np.asarray(by_name(at, s.domain), np.float64).reshape(s.n_inputs)
     except (TypeError, ValueError) as error:
         raise InputError(advice) from error
     low, high = s.domain.rounded_outward()

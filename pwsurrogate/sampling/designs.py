@@ -1,7 +1,9 @@
 """Fixed sets of sample points."""
 
 import operator
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +14,7 @@ from pwsurrogate.base.limits import MAX_SAMPLES, check_limit
 from pwsurrogate.base.pickles import pickled_by_name
 from pwsurrogate.core.box import Box
 from pwsurrogate.core.chart import Chart
+from pwsurrogate.evaluation.points import as_points
 from pwsurrogate.sampling.uniform import SobolStream, uniform_points
 
 BATCH_NUMBERS = 2**24  # a few such batches are alive at a time
@@ -67,7 +70,7 @@ def design_points(samples: Samples, domain: Box | Chart, seed: int) -> Floats:
     """The (n, dimension) unit coordinates of a design, or of an array of points."""
     chart = Chart.of(domain)
     if not isinstance(samples, _Design):
-        return chart.to_unit(points_inside(samples, chart, "samples"))
+        return chart.to_unit(points_inside(by_name(samples, chart.box), chart, "samples"))
     if isinstance(samples, Grid) or chart.dimension == 0:
         u = grid_points(samples.n, chart.dimension)
         if not len(u := u[(u @ chart.walls.T <= chart.limits + GRID_ROUNDING).all(axis=1)]):
@@ -78,6 +81,14 @@ def design_points(samples: Samples, domain: Box | Chart, seed: int) -> Floats:
     if isinstance(samples, Uniform):
         return uniform_points(chart, samples.n, np.random.default_rng(seed))
     return SobolStream(chart, seed).take(samples.n)
+
+
+def by_name(points: Any, box: Box) -> Any:
+    """A frame, a row of one or a dict that names the inputs, in the box's order; else as given."""
+    if isinstance(points, dict) or hasattr(points, "iloc"):
+        with suppress(InputError):
+            return as_points(points, box)[0]
+    return points
 
 
 def points_inside(points: ArrayLike, chart: Chart, name: str) -> Floats:

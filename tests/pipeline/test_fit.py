@@ -28,6 +28,23 @@ def test_the_report_shows_overfitting():
     assert s.report.rmse > 0.05
 
 
+@pytest.mark.parametrize("row", [20, 50, 70])
+def test_an_outlier_counts_in_the_rmse_whether_or_not_it_is_held_out(row):
+    x = np.linspace(0, 1, 100)
+    y = x + 1.0 * (np.arange(100) == row)
+    with pytest.warns(pws.ToleranceWarning, match="rmse is missed"):
+        s = pws.fit(x, y, rmse=0.04, max_leaves=1, degree=1, threads=1)
+    assert s.report.rmse[0] >= 0.999 * np.sqrt(np.mean((s(x)[:, 0] - y) ** 2))
+
+
+def test_a_series_of_tolerances_goes_by_the_outputs_names():
+    x = np.linspace(0, 3, 300)
+    y = pd.DataFrame({"flow": np.sin(x), "heat": 100 * np.cos(x)})
+    s = pws.fit(x, y, atol=pd.Series({"heat": 1.0, "flow": 0.01}), degree=3, threads=1)
+    assert s.report.tolerance.tolist() == [0.01, 1.0]
+    assert np.abs(s(x)[:, 0] - y["flow"]).max() <= 0.01
+
+
 @pytest.mark.parametrize("penalty", [2e-4, "auto"])
 def test_a_penalty_finds_the_true_size(penalty):
     s = pws.fit(*noisy_crease(), degree=1, leaf_penalty=penalty, max_leaves=8)

@@ -86,6 +86,11 @@ def test_a_curve_along_one_input():
     assert np.allclose(y, s(np.column_stack([np.full(len(x), 2), x]))[:, 0])
 
 
+def test_a_slice_goes_through_a_point_with_names():
+    s = random_surrogate({"a": (0, 4), "b": (0, 4)})
+    assert choose_slice(s, 0, ["b"], at={"b": 1, "a": 3}).caption() == "Slice at a = 3"
+
+
 def test_the_default_slice_follows_the_inputs_that_matter():
     s = random_surrogate([(0, 4)] * 4, leaves=1)
     s = replace(s, tree=replace(s.tree, coefficients=[[[1, 0.1, -5, 0.2, 3]]]))

@@ -1,6 +1,7 @@
 import itertools
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.stats import qmc
 
@@ -37,3 +38,9 @@ def test_bad_sizes(n):
 def test_a_sample_with_nan_is_named():
     with pytest.raises(pws.DomainError, match="row 1 of samples has x2 = nan"):
         design_points([[0, 5, 0], [0, 5, np.nan]], BOX, 0)
+
+
+@pytest.mark.parametrize("columns", [{"b": [0.5], "a": [-1]}, {"p": [-1], "q": [0.5]}])
+def test_a_frame_of_samples_goes_by_name_where_it_names_the_inputs(columns):
+    box = pws.Box([-1, -1], [1, 1], ("a", "b"))
+    assert design_points(pd.DataFrame(columns), box, 0).tolist() == [[-1, 0.5]]
