@@ -118,7 +118,7 @@ def quoted(text: str, most: int = 60) -> str:
 
 
 def sheet_of(values: Any, origin: str) -> Sheet:
-    """The columns of a pandas frame or series, an array or nested lists. A vector is one column."""
+    """The columns of a data frame or series, an array or nested lists. A vector is one column."""
     if hasattr(values, "to_frame"):
         values = values.to_frame()
     if hasattr(values, "detach"):  # a torch tensor, which may track gradients
@@ -129,11 +129,14 @@ def sheet_of(values: Any, origin: str) -> Sheet:
     if hasattr(values, "iloc"):
         header = list(values.columns)
         columns = [values.iloc[:, j].to_numpy() for j in range(len(header))]
+    elif hasattr(values, "columns") and all(isinstance(name, str) for name in values.columns):
+        header = list(values.columns)  # another library's frame, such as polars'
+        columns = [np.asarray(values[name]) for name in header]
     else:
         header, columns = _array_columns(values, origin)
     if not columns or not len(columns[0]):
         raise InputError(f"{origin} is empty; give at least one row and one column")
-    named = header is not None and any(isinstance(name, str) for name in header)
+    named = header is not None and any(isinstance(name, str) and name for name in header)
     labels = tuple(map(str, header if header and named else range(len(columns))))
 
     def column(j: int) -> Floats:

@@ -216,6 +216,17 @@ def test_frames_keep_their_names():
     assert (plain.input_names, plain.output_names) == (None, ("y0",))
 
 
+def test_a_frame_that_is_not_from_pandas_keeps_its_names():
+    class Frame(dict):
+        columns = property(list)
+
+        def __array__(self, dtype=None, copy=None):
+            return np.column_stack(list(self.values()))
+
+    table = as_table(Frame(angle=[1, 2], speed=[3, 4]), [5, 6])
+    assert table.ordered_as(NAMED.names).x.tolist() == [[3, 1], [4, 2]]
+
+
 @pytest.mark.parametrize(
     ("x", "y", "message"),
     [
