@@ -12,6 +12,8 @@ from pwsurrogate.base.printing import condition
 from pwsurrogate.core.box import Box
 
 SINGLE_EPSILON = 2.0**-23
+MOST_ROOM = 1e-3  # of the box's half-widths: how far past a condition rounding may excuse a point
+DOUBLE_ROOM = 2.0**-46  # for the sum of a condition's terms in float64
 INSET = 1e-12  # of the way to the centre: rounding must not take a point on a wall past it
 
 
@@ -153,8 +155,11 @@ def lenient_conditions(
 ) -> tuple[Floats, Floats]:
     """The inequalities, then each equality from above, then each from below.
 
-    Like the box's bounds, they have room for a point that was rounded to float32.
+    Like the box's bounds, they have room for a point that was rounded to float32. Such a point is
+    extrapolated, so the room stays small where float32 is too coarse for the box.
     """
     rows, limits = np.vstack([A, A_eq, -A_eq]), np.r_[b, b_eq, -b_eq]
     size = np.abs(rows) @ np.maximum(np.abs(box.low), np.abs(box.high))
-    return frozen(rows), frozen(limits + SINGLE_EPSILON * size)
+    most = np.where(box.radius > 0, MOST_ROOM * box.radius, SINGLE_EPSILON * np.abs(box.low))
+    room = np.minimum(SINGLE_EPSILON * size, np.abs(rows) @ most + DOUBLE_ROOM * size)
+    return frozen(rows), frozen(limits + room)
