@@ -32,6 +32,7 @@ class FunctionNetwork:
         self.name = "the function" if name == "<lambda>" else name
         self.inputs = (TensorSpec("x", (1, n_inputs), "float64", 0),)
         self.namings = own_naming(_own_names(function), n_inputs)
+        self._lists_tensors: bool | None = None
 
     def __call__(self, tensors: Sequence[Tensor]) -> dict[str, Tensor]:
         (x,) = tensors
@@ -43,11 +44,22 @@ class FunctionNetwork:
                 f"{x[0].tolist()} ({describe(error)}); the domain has "
                 f"{counted(x.shape[1], 'interval')}, and {CONTRACT}"
             ) from error
-        # A list holds one row for each point; a tuple or a dict holds several tensors.
-        named = {"0": result} if isinstance(result, list) else named_results(result)
+        named = {"0": result} if self._is_list_of_rows(result, len(x)) else named_results(result)
         if not named:
             raise ModelError(f"{self.name} returns {result!r}; {CONTRACT}")
         return {name: self._rows(value, len(x)) for name, value in named.items()}
+
+    def _is_list_of_rows(self, result: Any, points: int) -> bool:
+        """A list has a row for each point or, as from Keras, a tensor for each output.
+
+        The first one that tells decides: a batch may have as many points as there are tensors.
+        """
+        if not isinstance(result, list):
+            return False
+        if self._lists_tensors is None and len(result) != points:
+            lengths = {tuple(getattr(entry, "shape", ()))[:1] for entry in result}
+            self._lists_tensors = lengths == {(points,)}
+        return not self._lists_tensors
 
     def _argument(self, x: Tensor) -> Any:
         return x
