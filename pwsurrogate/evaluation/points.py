@@ -46,10 +46,11 @@ def _in_domain_order(x: Any, domain: Box) -> Any:
             return np.stack(np.broadcast_arrays(*columns), axis=-1)
         except ValueError as error:
             raise InputError(f"the inputs in x differ in length: {error}") from error
-    if domain.names is None or not hasattr(x, "iloc"):
+    is_series = hasattr(x, "iloc") and x.ndim == 1
+    if domain.names is None or not (is_series or hasattr(x, "columns")):
         return x
-    keys = list(x.columns if x.ndim == 2 else x.index)
-    if x.ndim == 1 and len(domain) == 1 and domain.names[0] not in keys:
+    keys = list(x.index if is_series else x.columns)
+    if is_series and len(domain) == 1 and domain.names[0] not in keys:
         return x  # a column, whose index names rows
     if not any(isinstance(key, str) or str(key) in domain.names for key in keys):
         return x  # numbered by pandas, not named by the user

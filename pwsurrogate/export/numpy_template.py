@@ -157,7 +157,8 @@ FRAMES = np.stack([CENTRES, RADII], axis=-1).tolist()
 NAMED = {
     "frames": ", a data frame or its row",
     "keys": """\
-keys = list(x.keys()) if isinstance(x, dict) or hasattr(x, "iloc") else []
+has_keys = isinstance(x, dict) or hasattr(x, "iloc")
+keys = list(x.keys() if has_keys else getattr(x, "columns", ()))
 if not isinstance(x, dict):
     is_column = getattr(x, "ndim", 2) == 1 and len(INPUTS) == 1 and INPUTS[0] not in keys
     if is_column or not any(isinstance(key, str) or str(key) in INPUTS for key in keys):

@@ -73,3 +73,23 @@ def test_the_opening_words_tell_a_proof_from_a_measurement(tmp_path):
     words = numpy_file(proven, tmp_path)["__doc__"]
     assert "not proven" not in words
     assert "rounding: 0.124, Infinity." in words
+
+
+class Frame:
+    """Named columns and no index, as in polars."""
+
+    def __init__(self, **columns):
+        self._data, self.columns = columns, list(columns)
+
+    def __getitem__(self, key):
+        return Frame(**{k: self._data[k] for k in key}) if type(key) is list else self._data[key]
+
+    def __array__(self, dtype=None, copy=None):
+        return np.column_stack(list(self._data.values()))
+
+
+def test_a_frame_that_is_not_of_pandas_goes_by_name_too(tmp_path):
+    s = random_surrogate({"speed": (0, 1), "mass": (0, 1)})
+    frame, wanted = Frame(mass=[0.1, 0.2], speed=[0.8, 0.9]), s([[0.8, 0.1], [0.9, 0.2]])
+    np.testing.assert_allclose(s(frame), wanted)
+    np.testing.assert_allclose(numpy_file(s, tmp_path)["predict"](frame), wanted)
