@@ -71,7 +71,7 @@ class Gate:
             return accepted
         if torch.compiler.is_compiling():
             torch._assert_async(accepted.all(), "a point is outside the surrogate's domain")
-        elif _transforming():
+        elif _transforming() or torch.jit.is_tracing():
             _Refusal.apply(accepted, x.t(), self._chart)
         else:
             _Refusal.forward(accepted, x.t(), self._chart)
@@ -290,7 +290,7 @@ def _transforming() -> bool:
 
 
 class _Refusal(torch.autograd.Function):
-    """Raises for a point that is not accepted. As a Function it can see the data under `vmap`."""
+    """Raises for a point that is not accepted. A Function sees the data under `vmap` and traces."""
 
     @staticmethod
     def forward(accepted: Any, x: Any, chart: Chart) -> Any:

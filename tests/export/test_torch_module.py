@@ -144,3 +144,11 @@ def test_compile_takes_a_smooth_module_whole(batch):
     x = torch.tensor(random_points(s.domain, 30), requires_grad=True)
     (found,) = torch.autograd.grad(module(x)[:, 0].sum(), x)
     np.testing.assert_allclose(found, s.jacobian(x.detach().numpy())[:, 0], atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
+def test_a_traced_module_still_raises():
+    traced = torch.jit.trace(S.to_torch(outside="raise").double(), X[:3])
+    assert_matches(traced(X))
+    with pytest.raises(Exception, match="outside the domain"):
+        traced(X + 1)
