@@ -184,3 +184,14 @@ def test_the_graph_for_one_point_has_few_operators_and_small_values():
 def test_a_bad_batch_is_refused(export, batch):
     with pytest.raises(pws.InputError, match="batch must be a whole number"):
         getattr(random_surrogate(), export)(batch=batch)
+
+
+@pytest.mark.parametrize("batch", [None, 1])
+@pytest.mark.parametrize("sizes", [[1], [1, 1], [2]])
+def test_inputs_that_are_rows_with_the_batch_last(sizes, batch):
+    inputs = tuple(spec(f"x{k}", (1, size), 1) for k, size in enumerate(sizes))
+    signature = Signature(inputs, (spec("y", (1, 1), 1),))
+    s = surrogate_of(random_tree(sum(sizes)), [(0, 1)] * sum(sizes), signature=signature)
+    x = random_points(s.domain, 6)
+    (y,) = session_of(s.to_onnx(batch=batch)).run(None, tensors_of(x, inputs))
+    np.testing.assert_allclose(y, s(x).T, atol=1e-4)

@@ -96,7 +96,8 @@ def read_inputs(graph: Builder, signature: Signature, axis: int) -> str:
         elif spec.size == 1 and axis == 0:
             value = graph.reshape(value, 1, -1)
         else:
-            value = value if spec.shape == (1, after) else graph.reshape(value, -1, after)
+            if spec.batch_axis or spec.shape != (1, after):
+                value = graph.reshape(value, -1, after)
             value = value if axis else graph.op("Transpose", value)
         parts.append(value)
     x = graph.op("Concat", *parts, axis=axis) if len(parts) > 1 else parts[0]
