@@ -57,7 +57,7 @@ def choose_precision(
     if inputs == outputs == "float64":
         return Precision("float64")
     if s.signature is not None:
-        own_inputs |= {t.dtype for t in s.signature.inputs if "float" in t.dtype} <= {inputs}
+        own_inputs |= all(tensor.dtype == inputs for tensor in s.signature.inputs)
     with np.errstate(all="ignore"):
         trial = Trial(s, inputs)
         error, arithmetic = trial.error("float64", outputs), "float64"

@@ -4,13 +4,14 @@ import textwrap
 from decimal import ROUND_CEILING, Context
 
 from pwsurrogate.core.piecewise import Piecewise
+from pwsurrogate.export.witnessed import witnessed_report
 
 WIDTH = 100
 
 
 def describe(s: Piecewise, outside: str, raising: str) -> list[str]:
     """Lines for a comment. They hold numbers and our own words, and none of the user's text."""
-    report, region = s.report, not s.chart.is_box
+    report, region = witnessed_report(s), not s.chart.is_box
     errors = ", ".join(f"{error:.3g}" for error in report.max_error)
     evidence = "measured and not proven" if s.certificate is None else "as measured"
     border = "a point on the border" if region else "the nearest point"

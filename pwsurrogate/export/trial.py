@@ -8,6 +8,7 @@ from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.core.tree import Tree
 from pwsurrogate.evaluation.outside import rounded
 from pwsurrogate.export.tables import ROUNDING, Reals
+from pwsurrogate.export.witnessed import witnessed_report
 
 POINTS = 8192
 VALUES = 20_000_000  # fewer points where a leaf has many coefficients
@@ -158,7 +159,7 @@ def _descend(tree: Tree, u: Reals) -> tuple[Ints, Ints, Floats]:
 
 def _error_and_room(s: Piecewise, y: Floats) -> tuple[Floats, Floats]:
     """At values y: the error that the report states, and what its goals leave to spare."""
-    report, size = s.report, np.abs(y).max(axis=0)
+    report, size = witnessed_report(s), np.abs(y).max(axis=0)
     spread = np.maximum(report.output_range, np.ptp(y, axis=0))
     stated, rooms = report.max_error, []
     fallback = np.maximum(report.max_error / 10, NEGLIGIBLE * spread)

@@ -1,5 +1,6 @@
 """A narrow export warns, or widens its arithmetic, just where it would differ from `s(x)`."""
 
+import json
 import warnings
 from dataclasses import replace
 
@@ -7,8 +8,9 @@ import numpy as np
 import pytest
 
 import pwsurrogate as pws
+from pwsurrogate.core.signature import Signature, TensorSpec
 from pwsurrogate.core.tree import Tree
-from tests.export.runners import session_of
+from tests.export.runners import numpy_file, session_of
 from tests.factories import random_points, region_points, region_surrogate, surrogate_of
 
 
@@ -96,3 +98,43 @@ def test_a_region_that_is_too_thin_for_float32(thickness, told):
     s = replace(s, report=replace(s.report, tolerance=[1e-3]))
     y, said = in_float32(s, x)
     assert (np.abs(y - s(x)).max() > 1e-3) == told == bool(said)
+
+
+def test_whole_numbers_that_float32_cannot_tell_apart(tmp_path):
+    tensors = (TensorSpec("time", (1, 1), "int64", 0),), (TensorSpec("y", (1, 1), "float32", 0),)
+    s = replace(staircase(1.7e9, 1.7e9 + 200, [1.7e9 + 70.5]), signature=Signature(*tensors))
+    with pytest.warns(pws.ToleranceWarning, match="too coarse"):
+        s.to_c(tmp_path / "s.c", dtype="float32")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        s.to_onnx(dtype="float32")  # its input stays int64
+
+
+def with_witness(s, error, **relative):
+    """With a proof that came upon this error."""
+    proof = pws.Certificate([1], [error], [[0]], [0], "", s.digest(), True, 1, **relative)
+    return s.with_certificate(proof)
+
+
+@pytest.mark.parametrize(("error", "refuted"), [(9.5e-4, False), (0.25, True)])
+@pytest.mark.parametrize("relative", [False, True])
+def test_an_export_states_the_error_that_a_proof_found(error, refuted, relative, tmp_path):
+    s = line(1, 1e-3)
+    if relative:
+        s = with_witness(s, error, rtol_share_lower=[error / 1e-3])
+    else:
+        s = replace(s, report=replace(s.report, rtol=None, rtol_share=None, tolerance=[1e-3]))
+        s = with_witness(s, error)
+    s.to_c(tmp_path / "s.c")
+    for words in (numpy_file(s, tmp_path)["__doc__"], (tmp_path / "s.c").read_text()):
+        assert f"as measured: {error}." in words
+        assert ("WARNING: this misses the tolerance" in words) == refuted
+    facts = {entry.key: entry.value for entry in s.to_onnx().metadata_props}
+    assert json.loads(facts["pwsurrogate.max_error"]) == [error]
+
+
+def test_the_error_that_a_proof_found_leaves_less_room():
+    s = surrogate_of(line(1000, 0).tree, [(-1, 1)], max_error=5e-4)
+    s, x = replace(s, report=replace(s.report, tolerance=[1e-3])), np.zeros((1, 1))
+    assert not in_float32(s, x)[1]
+    assert "may miss the tolerance" in in_float32(with_witness(s, 9.9e-4), x)[1]

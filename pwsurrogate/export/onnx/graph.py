@@ -26,6 +26,7 @@ from pwsurrogate.export.onnx.tensors import (
 )
 from pwsurrogate.export.precision import Precision, choose_precision
 from pwsurrogate.export.stages import wants_few_operators
+from pwsurrogate.export.witnessed import witnessed_report
 
 VERSIONS = 13, 7  # opset and IR: old enough for most runtimes
 SMOOTH_VERSIONS = 16, 8  # the first in which ScatterElements adds
@@ -45,7 +46,10 @@ def to_onnx(
     form = few_points if wants_few_operators(batch) else many_points
     signature = signature_for(s, dtype)
     inputs, tensors = coarsest(signature.inputs), signature.inputs + signature.outputs
-    own_inputs = s.signature is not None and dtype is None
+    own_inputs = s.signature is not None and all(
+        own.dtype == spec.dtype
+        for own, spec in zip(s.signature.inputs, signature.inputs, strict=True)
+    )
     precision = choose_precision(s, inputs, coarsest(signature.outputs), own_inputs=own_inputs)
     if any(spec.dtype in WIDE for spec in tensors):
         precision = Precision("float64", precision.warning)
@@ -89,7 +93,7 @@ def _facts(s: Piecewise, signature: Signature, outside: str) -> dict[str, Any]:
         "outputs": s.output_names,
         "domain": np.column_stack([s.domain.low, s.domain.high])[order].tolist(),
         "outside": outside,
-        "max_error": s.report.max_error.tolist(),
+        "max_error": witnessed_report(s).max_error.tolist(),
     }
     if not chart.is_box:
         region = {"A": chart.A[:, order], "b": chart.b}
