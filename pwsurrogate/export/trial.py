@@ -12,7 +12,6 @@ from pwsurrogate.export.witnessed import witnessed_report
 
 POINTS = 8192
 VALUES = 20_000_000  # fewer points where a leaf has many coefficients
-ZEROS, HALVINGS = 256, 30  # points that are moved to a zero of an output, by bisection
 DRIFT = 1e-5  # rounding may move a point this far in the unit box, and so across a cut ...
 THIN = 1e-2  # ... but no more than this share of its cell's thickness ...
 ULPS = 16  # ... or this many times as far as rounding the inputs to float32 moves it
@@ -20,7 +19,7 @@ NEGLIGIBLE = 1e-5  # of an output's range, where no tolerance was met
 
 
 class Trial:
-    """Points all over the domain, in each leaf, beside the cuts and, with `rtol`, at zeros.
+    """Points all over the domain, in each leaf, beside the cuts and, with `rtol`, near zeros.
 
     Attributes
     ----------
@@ -77,7 +76,11 @@ class Trial:
         u[: n // 2] = tree.centres[leaf] + u[: n // 2] * tree.radii[leaf]
         u = self._s.chart.confine(u.clip(-1, 1))
         u[3::4] = self._locate(u[3::4])[2]
-        return u if self._s.report.rtol is None else np.vstack([u, self._zeros(u)])
+        if self._s.report.rtol is None:
+            return u
+        from pwsurrogate.export.troughs import near_zeros  # it loads SciPy and numba
+
+        return np.vstack([u, near_zeros(tree, self._s.chart, u, rng)])
 
     def _locate(self, u: Floats) -> tuple[Ints, Bools, Floats]:
         """Each point's leaf, whether it is clear of its nearest cut, and a point that just is."""
@@ -97,22 +100,6 @@ class Trial:
             gap = np.minimum(gap, np.maximum(ULPS * ROUNDING["float32"] * spacing, 1e-13))
         beside = u + normal * (np.copysign(1.01 * gap, distance) - distance)[:, None]
         return leaf, np.abs(distance) >= gap, beside
-
-    def _zeros(self, u: Floats) -> Floats:
-        """Points at which an output changes its sign, since `rtol` allows least there."""
-
-        def positive(u: Floats) -> Bools:
-            return self._values(u, _descend(self._tree, u)[0]) > 0
-
-        signs = positive(u)
-        changes = np.argwhere(signs[:-1] != signs[1:])
-        row, output = changes[:: len(changes) // ZEROS + 1].T
-        near, far = u[row], u[row + 1]
-        for _ in range(HALVINGS):
-            middle = (near + far) / 2
-            same = (positive(middle)[np.arange(len(row)), output] == signs[row, output])[:, None]
-            near, far = np.where(same, middle, near), np.where(same, far, middle)
-        return near
 
     def _unit(self, x: Floats, arithmetic: str) -> Reals:
         chart, box = self._s.chart, self._s.domain

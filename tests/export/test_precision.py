@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import pwsurrogate as pws
+from pwsurrogate.core.basis import exponents
 from pwsurrogate.core.signature import Signature, TensorSpec
 from pwsurrogate.core.tree import Tree
 from tests.export.runners import numpy_file, session_of
@@ -89,6 +90,34 @@ def test_rtol_near_a_zero(floor, told):
     s, x = line(0.3, floor), -0.3 + np.linspace(-1e-7, 1e-7, 50)[:, None]
     y, said = in_float32(s, x)
     assert (np.abs(y - s(x)) > 1e-3 * np.abs(s(x)) + floor).any() == told == ("rtol" in said)
+
+
+CUBE = [(0, 1)] * 4
+TROUGHS = {  # a quadratic, its domain, and where it is 0
+    "corner": (lambda x: x @ [30, 1, 0.7, 0.1] + x[:, 0] ** 2, CUBE, [0] * 4),
+    "bowl": (lambda x: (x - 0.3) ** 2 @ [100, 10, 1, 0.5], CUBE, [0.3] * 4),
+    "face": (lambda x: x[:, 0] + (x[:, 1:] - 0.3) ** 2 @ [3, 2, 1], CUBE, [0, 0.3, 0.3, 0.3]),
+    "vertex": (
+        lambda x: (1 - x.sum(axis=1)) + x[:, 1:] @ [0.7, 0.3, 0.9],
+        pws.Region(CUBE, [[1, 1, 1, 1]], [1]),
+        [1, 0, 0, 0],
+    ),
+}
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("case", TROUGHS)
+def test_rtol_where_an_output_comes_close_to_zero(case, sign):
+    function, domain, lowest = TROUGHS[case]
+    s = region_surrogate(domain if case == "vertex" else pws.Region(domain), leaves=1, degree=2)
+    u = np.random.default_rng(0).uniform(-1, 1, (100, 4))
+    terms = (u[:, None] ** exponents(4, 2)).prod(axis=2)
+    wanted = sign * (function(s.domain.centre + s.domain.radius * s.chart.to_box(u)) + 1e-6)
+    fit = {"centres": [[0] * 4], "radii": [[1] * 4]}
+    tree = replace(s.tree, coefficients=[[np.linalg.lstsq(terms, wanted, rcond=None)[0]]], **fit)
+    s = replace(s, tree=tree, report=replace(s.report, rtol=1e-3, rtol_floor=[0], rtol_share=[0]))
+    x = np.float32(lowest + np.geomspace(1e-7, 1e-1, 100)[:, None] * (0.2 - np.array(lowest)))
+    np.testing.assert_allclose(in_float32(s, x)[0], s(x), rtol=1e-3)
 
 
 @pytest.mark.parametrize(("thickness", "told"), [(0.1, False), (1e-6, True)])
