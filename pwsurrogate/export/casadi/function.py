@@ -44,7 +44,8 @@ def to_casadi(
     compiler = _compiler()
     if jit and compiler is None:
         raise InputError(
-            "jit=True needs a C compiler; install one, name it in CC, or leave jit out"
+            "jit=True needs a C compiler, on Linux or macOS; install one, name it in CC, "
+            "or leave jit out"
         )
     unasked = jit is None and s.tree.coefficients.size <= MAX_COMPILED_NUMBERS
     if compiler is not None and (jit or unasked):
