@@ -161,7 +161,10 @@ def encode(s: Piecewise) -> tuple[dict[str, Any], Arrays]:
             }
         return kind(value)
 
-    return write(s, Piecewise, ""), arrays
+    records = write(s, Piecewise, "")
+    if not s.smooth:  # readers written for version 1 take each of the tree's fields for an array
+        del records["tree"]["widths"]
+    return records, arrays
 
 
 def decode(records: Any, arrays: Arrays) -> Piecewise:

@@ -183,3 +183,10 @@ def test_what_is_not_a_path_is_not_called_a_damaged_file(tmp_path):
     random_surrogate().save(tmp_path / "s.pws")
     with (tmp_path / "s.pws").open("rb") as file, pytest.raises(pws.InputError, match="the path"):
         pws.load(file)
+
+
+def test_each_field_of_a_plain_tree_names_an_array_as_in_version_1(tmp_path):
+    random_surrogate().save(tmp_path / "s.pws")
+    content = (tmp_path / "s.pws").read_bytes()
+    header = json.loads(content[24 : 24 + int.from_bytes(content[12:16], "little")])
+    assert set(header["tree"].values()) <= {entry["name"] for entry in header["arrays"]}
