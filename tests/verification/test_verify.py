@@ -356,3 +356,13 @@ def test_the_result_file_of_vnnlib_2(tmp_path):
     x, y = (list(map(repr, each.tolist())) for each in (verdict.counterexample, verdict.outputs))
     lines = (tmp_path / "r.txt").read_text().splitlines()
     assert lines == ["sat", "X float32 [1,2]", *x, "Y float32 [1,2]", *y]
+
+
+def test_a_box_of_a_property_may_miss_the_surrogates_region(claim):
+    region, model = regions()["band"], dense_network((3, 8, 1), dtype=np.float64)
+    s = fitted_on(region, model)
+    s = s.with_certificate(pws.certify(s, model, threads=1))
+    boxes = [(8, 9), (5, 5), (1, 2)], [(1, 2), (5, 5), (1, 2)]
+    for level, status in ((50, "holds"), (-50, "violated")):
+        path = claim(f"(and (<= -1 (- X_0 X_2) 0.5) (>= Y_0 {level}))", *boxes, outputs=1)
+        assert pws.verify(model, path, surrogate=s, threads=1).status == status

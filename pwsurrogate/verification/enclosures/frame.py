@@ -5,7 +5,7 @@ only what defines the surrogate: the box, the user's conditions, and the map fro
 the rest.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -49,7 +49,11 @@ class Frame:
         rows, limits = _conditions(chart)
         if chart.turned:
             faces = np.eye(len(low))
-            return _turned(chart, np.vstack([rows, faces, -faces]), np.r_[limits, high, -low])
+            rows, limits = np.vstack([rows, faces, -faces]), np.r_[limits, high, -low]
+            if within is not None and _is_empty(rows, limits):
+                nowhere = np.zeros((1, chart.dimension))
+                return replace(cls.of(chart), walls=nowhere, limits=np.array([-1.0]))
+            return _turned(chart, rows, limits)
         error = 3 * EPSILON * (np.abs(box.centre) + box.radius) + TINY
         return cls(chart, low, high, rows, limits, np.zeros(len(low)), box.centre, error)
 
@@ -101,6 +105,20 @@ def _conditions(chart: Chart) -> tuple[Floats, Floats]:
     return rows[varying], (limits - given @ box.centre + guard(len(box)) * size)[varying]
 
 
+def _padded(rows: Floats, limits: Floats, padding: float) -> Floats:
+    return np.asarray(limits + (padding + 8 * EPSILON) * np.abs(rows).sum(axis=1))
+
+
+def _ends(rows: Floats, limits: Floats, directions: Floats) -> Floats:
+    """Upper bounds of `directions @ v` within the conditions; -inf where those are proven empty."""
+    region = HalfSpaces(rows[None].copy(), limits[None], np.array([len(rows)]))
+    return region.maximize(directions, np.zeros(len(directions), int))[0]
+
+
+def _is_empty(rows: Floats, limits: Floats) -> bool:
+    return bool((_ends(rows, _padded(rows, limits, PADDINGS[-1]), rows) == -np.inf).any())
+
+
 def _turned(chart: Chart, rows: Floats, limits: Floats) -> Frame:
     """With u = inverse @ (v - origin), v is origin + basis @ u and a residual that is bounded."""
     box, origin, basis, inverse = chart.box, chart.origin, chart.basis, chart.inverse
@@ -112,12 +130,11 @@ def _turned(chart: Chart, rows: Floats, limits: Floats) -> Frame:
     directions = np.vstack([inverse, np.eye(free) - basis @ inverse])
     sizes = np.r_[np.abs(inverse) @ reach, reach + np.abs(basis) @ np.abs(inverse) @ reach]
     for padding in PADDINGS:
-        limits = limits + (padding + 8 * EPSILON) * np.abs(rows).sum(axis=1)
-        region = HalfSpaces(rows[None].copy(), limits[None], np.array([len(rows)]))
-        ends = region.maximize(np.vstack([directions, -directions]), np.zeros(2 * (d + free), int))
-        if np.isfinite(ends[0]).all():
+        limits = _padded(rows, limits, padding)
+        ends = _ends(rows, limits, np.vstack([directions, -directions]))
+        if np.isfinite(ends).all():
             break
-    high, low = ends[0].reshape(2, -1) * [[1], [-1]] - directions @ origin
+    high, low = ends.reshape(2, -1) * [[1], [-1]] - directions @ origin
     high, low = high + rounding * sizes, low - rounding * sizes
     if not np.maximum(np.abs(low[:d]), np.abs(high[:d])).max(initial=0) <= FARTHEST:
         raise DomainError(
