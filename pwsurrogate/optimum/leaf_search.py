@@ -86,7 +86,8 @@ class Minima:
     bound: Floats  # proven, rounding included
     value: Floats  # infinite where no point was found
     point: Floats  # (goals, dimension)
-    closed: Bools  # the gap was reached
+    allowance: Floats  # the gap at which the search would end by itself
+    cut_short: Bools  # by the limit of work
 
 
 @dataclass(frozen=True)
@@ -155,12 +156,12 @@ class LeafSearch:
             np.maximum.at(seen, self._goal[part.task], peaks)
             pool += boxes
         allowed = gap * np.maximum(seen - self._value, 0)
+        allowances = np.maximum(allowed[self._goal] + 4 * self._rounding, 1e-300)  # of the tasks
         settled = np.full(len(self._value), np.inf)
         while True:
-            goal, rounding = self._goal[pool.task], self._rounding[pool.task]
-            allowance = np.maximum(allowed[goal] + 4 * rounding, 1e-300)
+            goal = self._goal[pool.task]
             with np.errstate(over="ignore"):
-                urgency = (self._value[goal] - pool.bound) / allowance
+                urgency = (self._value[goal] - pool.bound) / allowances[pool.task]
             done = (urgency <= 1) | (pool.axis < 0)
             np.minimum.at(settled, goal[done], pool.bound[done])
             pool, urgency = pool[~done], urgency[~done]
@@ -174,8 +175,9 @@ class LeafSearch:
                 pool += self._bound(halves[first : first + self._batch])[0]
             work -= 2 * count * self._box_values
         np.minimum.at(settled, self._goal[pool.task], pool.bound)
-        closed = np.bincount(self._goal[pool.task], minlength=len(settled)) == 0
-        return Minima(np.minimum(settled, self._value), self._value, self._point, closed)
+        cut_short = np.bincount(self._goal[pool.task], minlength=len(settled)) > 0
+        np.maximum.at(widest := allowed.copy(), self._goal, allowances)
+        return Minima(np.minimum(settled, self._value), self._value, self._point, widest, cut_short)
 
     def _roundings(self) -> Floats:
         """(tasks,) how far rounding can move a value, in the evaluator and in `_bound` together.

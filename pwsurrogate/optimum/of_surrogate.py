@@ -78,16 +78,24 @@ def optimize(surrogate: Piecewise, output: int | str | None, *, sense: str) -> O
         inner = _search(tree, cells.shrunk(margin + 4 * INSET * (not chart.is_box)), index, sign)
         value, x = min((value, x), attained(inner), key=lambda candidate: candidate[0])
     bound = min(float(found.bound[0]), value)
-    near = value - bound <= NOTABLE_GAP * surrogate.report.output_range[index]
-    if not (converged := bool(found.closed[0] or near)):
-        embedding = "" if tree.smooth else "embed the surrogate in a SCIP or Gurobi model, or "
-        warnings.warn(
-            f"the search reached its limit of work with a gap of {value - bound:.3g} between "
-            f"value and bound; both are valid. To close it, {embedding}compile with a lower degree",
-            SurrogateWarning,
-            stacklevel=3,
-        )
+    notable = NOTABLE_GAP * surrogate.report.output_range[index]
+    if not (converged := bool(value - bound <= np.fmax(notable, 2 * found.allowance[0]))):
+        _warn(value - bound, bool(found.cut_short[0]), tree.smooth)
     return Optimum(x, sign * value, sign * bound, converged)
+
+
+def _warn(gap: float, cut_short: bool, smooth: bool) -> None:
+    left = f"with a gap of {gap:.3g} between value and bound; both are valid"
+    if cut_short:
+        embedding = "" if smooth else "embed the surrogate in a SCIP or Gurobi model, or "
+        advice = f"To close it, {embedding}compile with a lower degree"
+        message = f"the search reached its limit of work {left}. {advice}"
+    else:
+        message = (
+            f"the search ended {left}. The bound comes from points that no input reaches, as in a "
+            "cell without volume, or between two neighbouring floats"
+        )
+    warnings.warn(message, SurrogateWarning, stacklevel=4)
 
 
 def _search(tree: Tree, cells: LeafCells, output: int, sign: float) -> Minima:

@@ -114,3 +114,13 @@ def test_one_of_several_outputs_must_be_chosen():
     for output in (None, 2, "mass", 0.5):
         with pytest.raises(pws.InputError, match=r"output=.*'cost', 'yield'"):
             s.minimize(output)
+
+
+def test_a_bound_from_a_cell_that_no_input_reaches_is_not_converged():
+    """The second leaf has u >= 1, and a tie goes to the first."""
+    leaves = [[[0, 1]], [[-9, 0]]]
+    tree = Tree([[1.0]], [1.0], [[~0, ~1]], np.zeros((2, 1)), np.ones((2, 1)), leaves, [1, 1])
+    with pytest.warns(pws.SurrogateWarning, match="no input reaches"):
+        best = surrogate_of(tree, [(2, 4)]).minimize()
+    assert (best.value, best.converged) == (-1, False)
+    assert best.bound <= -1
