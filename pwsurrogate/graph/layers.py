@@ -134,6 +134,10 @@ class LayerGraph:
     def n_outputs(self) -> int:
         return len(self.layers[-1].bias)
 
+    @property
+    def may_jump(self) -> bool:
+        return any(layer.activation in ("step", "floor") for layer in self.layers)
+
     def __call__(self, x: Floats) -> Floats:
         """(n, inputs) to (n, outputs), in float64. A point past a singularity is a ModelError."""
         step = max(1, 2**20 // self.n_values)

@@ -1,4 +1,4 @@
-"""Checks of the arguments that `certify` and `verify` share."""
+"""Checks of the arguments that proofs and global searches share."""
 
 import math
 from collections.abc import Iterator
@@ -11,11 +11,17 @@ from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.parallel.job import Job, Progress, available_cores
 from pwsurrogate.parallel.progress import progress_bar
 
+LARGEST_GAP = 1e100  # stands in for an infinite one, whose product with 0 would be no number
+
 
 def positive_number(value: object, name: str) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not float(value) > 0:
         raise InputError(f"{name} must be a positive number, not {value!r}")
     return float(value)
+
+
+def checked_gap(gap: object) -> float:
+    return min(positive_number(gap, "gap"), LARGEST_GAP)
 
 
 def check_surrogate(surrogate: object, usage: str) -> None:

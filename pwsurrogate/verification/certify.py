@@ -10,7 +10,7 @@ from pwsurrogate.core.piecewise import Piecewise
 from pwsurrogate.graph.reading import naming_singularities
 from pwsurrogate.models.loading import source_behind
 from pwsurrogate.parallel.job import Progress
-from pwsurrogate.verification.arguments import check_surrogate, positive_number, proof_job
+from pwsurrogate.verification.arguments import check_surrogate, checked_gap, proof_job
 from pwsurrogate.verification.prover import Prover
 
 __all__ = ["Prover", "certify"]
@@ -65,7 +65,7 @@ def certify(
     array([ True])
     """
     check_surrogate(surrogate, "certify(surrogate, model)")
-    gap, report = positive_number(gap, "gap"), surrogate.report
+    gap, report = checked_gap(gap), surrogate.report
     with proof_job(time_limit, threads, executor, progress) as job:
         loading = {"trust": trust, "weights": weights, "input_shapes": input_shapes}
         with naming_singularities(surrogate.chart):

@@ -27,6 +27,7 @@ HALVINGS, HOPEFUL_PARTS, FURTHER_PARTS = 3, 32, 6
 SHRUNK = 0.5  # of its volume: a box that has lost so much is bounded again without a split
 FAR = 3.0  # times its level: the halves of a box that is so far above it would fail too
 OWN_BLAME = 0.05  # what the parts can resolve counts this much towards the side to split
+LEAF_SPREAD = 1e3  # rounding terms in a cell are taken to be within this factor of its centre's
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,10 @@ class ErrorBound:
     ) -> None:
         """`rounding` is the `rounding_floor`. With `relative` there is the side SHARE."""
         self._encloser, self._tree, self._goal = encloser, tree, goal
-        self._rounding, self._relative = rounding, relative
+        self._relative = relative
+        # An output may span many orders of size, and so does its rounding.
+        own = np.inf if relative is None else LEAF_SPREAD * _leaf_floors(encloser, tree)
+        self._rounding = np.broadcast_to(np.minimum(rounding, own), (tree.n_leaves, len(rounding)))
         self._cells = WidenedCells(tree, encloser.frame)
         bent = tree.smooth and tree.dimension <= MAX_CURVED_DIMENSION
         self._degree = max(encloser.degree, 2 if bent else 1)
@@ -141,7 +145,8 @@ class ErrorBound:
         if self._relative is not None:
             # A share cannot be refined where the error is all rounding, and need not be below one
             # that is final already.
-            levels, exact = levels.copy(), boxes.bounds[:, :SHARE].max(axis=1) <= self._rounding
+            levels = levels.copy()
+            exact = boxes.bounds[:, :SHARE].max(axis=1) <= self._rounding[boxes.leaf]
             hopeless = findings.closed[:, SHARE].max(axis=0) == np.inf
             levels[:, SHARE][exact | hopeless] = np.inf
         return levels
@@ -151,7 +156,8 @@ class ErrorBound:
         """How far each bound is above its level, relative to that; -inf where it is within."""
         with np.errstate(all="ignore"):
             excess = (boxes.bounds - levels) / (np.abs(levels) + TINY)
-        return np.where(boxes.bounds <= levels, -np.inf, excess)
+        # A box whose excess was NaN would be neither closed nor kept open.
+        return np.where(boxes.bounds <= levels, -np.inf, np.fmin(excess, np.inf))
 
     def _rate(
         self, boxes: Boxes, cuts: HalfSpaces, network: Models, findings: ErrorFindings
@@ -252,11 +258,22 @@ class _Hulls:
 def rounding_floor(encloser: Encloser, tree: Tree, u: Floats) -> Floats:
     """(outputs,): a few times what is left of the remainders in boxes without width at points u."""
     u = u[: min(encloser.batch, leaf_batch(tree))]
-    points = Boxes(tree.apply(u), u, u, np.empty((len(u), 0)))
+    return np.asarray(_floors(encloser, tree, tree.apply(u), u).max(axis=0))
+
+
+def _leaf_floors(encloser: Encloser, tree: Tree) -> Floats:
+    """(leaves, outputs): the `rounding_floor` at the centre of each leaf."""
+    u, step = encloser.frame.chart.confine(tree.centres), min(encloser.batch, leaf_batch(tree))
+    parts = np.split(np.arange(tree.n_leaves), range(step, tree.n_leaves, step))
+    return np.vstack([_floors(encloser, tree, leaf, u[leaf]) for leaf in parts])
+
+
+def _floors(encloser: Encloser, tree: Tree, leaf: Ints, u: Floats) -> Floats:
+    points = Boxes(leaf, u, u, np.empty((len(u), 0)))
     with np.errstate(all="ignore"):
         network = Enclosure(encloser, points, HalfSpaces.none(*u.shape)).outputs
         error = network - enclose_leaves(tree, points, encloser.degree).outputs
-    return np.asarray(4 * np.nan_to_num(error.remainder, posinf=0.0).max(axis=1))
+    return np.asarray(4 * np.nan_to_num(error.remainder, posinf=0.0).T)
 
 
 def _inner_points(cuts: HalfSpaces, slopes: Floats) -> tuple[Floats, Bools]:

@@ -62,9 +62,14 @@ class Prover:
         self._relative = None if rtol is None else Relative(rtol, floor)
         points = np.random.default_rng(0).uniform(-1, 1, (FIRST_POINTS, chart.dimension))
         self._points = chart.confine(points)
-        spread = np.ptp(self._network(chart.from_unit(points)), axis=0)
+        values = self._network(chart.from_unit(points))
         share = COARSE_RESOLUTION if source.epsilon > FINE_RESOLUTION else FINE_RESOLUTION
-        self._negligible = share * np.nan_to_num(spread, posinf=0.0)
+        self._negligible = share * np.nan_to_num(np.ptp(values, axis=0), posinf=0.0)
+        # On a jump, as at a fixed input or along a wall, a rounding term is as large as the jump.
+        # That ends a search, but closes no gap.
+        size = np.nan_to_num(np.abs(values).max(axis=0), posinf=0.0)
+        most = COARSE_RESOLUTION if self._network.may_jump else np.inf
+        self._most_rounding = most * np.where(size > 0, size, 1.0)
 
     def certify(
         self, tree: Tree, gap: float, job: Job, tolerance: Floats | None = None
@@ -82,10 +87,12 @@ class Prover:
         if tree.n_leaves > 1 and not job.expired:
             state, upper = self._tighten_leaves(tree, state, upper, rounding, resolution, job)
 
+        equal = np.minimum(resolution, self._sides(self._most_rounding, np.inf))
+
         def reached(upper: Floats, lower: Floats) -> bool:
             """Where the runtime's rounding is more than the gap, it may take that much more."""
-            lower = np.minimum(by_size(state.findings.lower), lower + 4 * noise + resolution)
-            close = upper <= lower + np.maximum(gap * lower, resolution)
+            lower = np.minimum(by_size(state.findings.lower), lower + 4 * noise + equal)
+            close = upper <= lower + np.maximum(gap * lower, equal)
             return bool((close & (upper < np.inf)).all())
 
         return self._certificate(problem, tree, state, upper, reached)

@@ -168,3 +168,33 @@ def test_progress_shows_the_bound():
     proof = pws.certify(s, model, progress=lambda text, _: lines.append(text))
     *_, last = re.findall(r"<= error <= (\S+);", "\n".join(lines))
     assert float(last) == pytest.approx(proof.upper[0], rel=0.1)
+
+
+def test_an_infinite_gap_still_covers_a_spike_that_no_sample_meets():
+    g = Graph(1, dtype=np.float64)
+    model = g.model(g("Relu", g("Sub", 1.0, g("Mul", g("Abs", g("Sub", "x", 0.377)), 1e8))))
+    s = fitted_surrogate(model, [(-1, 1)], leaves=1)
+    assert pws.certify(s, model, gap=np.inf, threads=1).upper >= 1
+
+
+def test_a_jump_at_a_fixed_input_closes_no_gap():
+    g = Graph(dtype=np.float64)
+    x, mode = g("Split", "x", [1, 1], axis=1, results=2)
+    model = g.model(g("Where", g("Greater", mode, 0.0), 5.0, g("Sin", x)))
+    on, off = (
+        pws.certify(fitted_surrogate(model, [(0, 1), (at, at)], leaves=2), model, threads=1)
+        for at in (0.0, -0.01)
+    )
+    assert off.converged
+    assert on.upper >= off.lower
+    assert on.converged == (on.upper <= 1.1 * on.lower)
+
+
+def test_a_relative_tolerance_is_proven_over_many_orders_of_size():
+    g, x = Graph(1, dtype=np.float64), np.linspace(0, 40, 10_001)[:, None]
+    model = g.model(g("Exp", "x"))
+    s = fitted_surrogate(model, [(0, 40)], leaves=24, degree=6)
+    s = replace(s, report=replace(s.report, rtol=0.01, rtol_floor=np.zeros(1)))
+    proof = pws.certify(s, model, threads=1)
+    assert proof.converged
+    assert np.abs(s(x) / np.exp(x) - 1).max() / 0.01 <= proof.rtol_share <= 1
