@@ -25,6 +25,7 @@ TRIES, ROUNDS_FOR_AN_INPUT, MOST_ROUNDS, FIRST_STEP = 12, 8, 128, 0.2
 # only in boxes whose affine model is within this share of the output's range.
 MANY_INPUTS, NARROW = 7, 0.005
 NEGLIGIBLE = 1e-10  # of the output's size: a gap that counts as closed, even for a constant
+STALLED = 0.95  # of the gap: twice the work has left this much of it
 SLOPE_BLAME = 0.3  # halving a steep side lowers one half's ceiling, whatever the remainder does
 BOUND, SLACK = 0, 1  # a box's `bounds`: of the output, and of its distance from an affine function
 
@@ -50,6 +51,7 @@ class Peak:
     width: float  # of the gap that was asked for
     bound: float
     converged: bool
+    cut_short: bool  # by the time limit or Ctrl-C
 
 
 def highest(
@@ -62,20 +64,23 @@ def highest(
     samples = rng.uniform(-1.2, 1.2, (SAMPLES, frame.dimension)).clip(-1, 1)  # some land on faces
     problem = _Highest(network.followed_by(weights, np.zeros(1)), frame, gap, samples)
     state = State(frame.boxes(1, 2), problem.climb(samples, FIRST_CLIMBERS, rng))
+    left, cut_short = np.inf, False
     while len(state.open):
         # Whenever the work has doubled, climbers start from where the search is still open.
         for state in search(problem, state, job, max(2 * state.n_boxes, SAMPLES)):  # noqa: B020
             value, bound = state.findings.value, _bound(state)
             job.show(f"found {sign * value:.6g}, proven bound {sign * bound:.6g}")
-        if job.expired or not len(state.open):
+        before, left = left, _bound(state) - state.findings.value
+        cut_short = job.expired and len(state.open) > 0
+        if cut_short or not len(state.open) or STALLED * before < left <= problem.rounding:
             break
         starts = state.open[rng.permutation(len(state.open))[:SAMPLES]].centre
         count = min(state.n_boxes // BOXES_FOR_A_CLIMBER, MOST_CLIMBERS)
         best = state.findings.merged(problem.climb(starts, count, rng))
         state = State(*problem.sift(state.open, best), state.n_boxes)
     best, bound = state.findings, _bound(state)
-    x, width = frame.chart.from_unit(best.u), problem.level(best) - best.value
-    return Peak(x, best.value, width, bound, problem.reached(best, bound))
+    x, level = frame.chart.from_unit(best.u), problem.level(best)
+    return Peak(x, best.value, level - best.value, bound, bound <= level, cut_short)
 
 
 def _bound(state: State[Incumbent]) -> float:
@@ -83,7 +88,11 @@ def _bound(state: State[Incumbent]) -> float:
 
 
 class _Highest:
-    """The `Question` for a network with one output."""
+    """The `Question` for a network with one output.
+
+    `rounding` is a gap that no splitting may be able to close. Where a jump lies on a face, it is
+    larger than that jump, since an enclosure takes in both of its sides.
+    """
 
     def __init__(self, network: LayerGraph, frame: Frame, gap: float, samples: Floats) -> None:
         self._network, self._chart, self._gap = network, frame.chart, gap
@@ -98,16 +107,12 @@ class _Highest:
         points = Boxes(np.zeros(len(u), np.int64), u, u, np.empty((len(u), 0)))
         with np.errstate(all="ignore"):
             left = Enclosure(self._fine, points, HalfSpaces.none(*u.shape)).outputs.remainder
-        self._rounding = 4 * float(np.nan_to_num(left, posinf=0.0).max())
+        self.rounding = 4 * float(np.nan_to_num(left, posinf=0.0).max())
 
     def level(self, best: Incumbent) -> float:
         """A box is closed once its bound is within this."""
-        return best.value + max(self._gap * (best.value - self._lowest), self._rounding)
-
-    def reached(self, best: Incumbent, bound: float) -> bool:
-        """Whether the gap is closed. Large rounding terms end a search without closing it."""
-        negligible = min(NEGLIGIBLE * max(abs(best.value), abs(self._lowest), 1.0), self._rounding)
-        return bound <= best.value + max(self._gap * (best.value - self._lowest), negligible)
+        negligible = min(NEGLIGIBLE * max(abs(best.value), abs(self._lowest), 1.0), self.rounding)
+        return best.value + max(self._gap * (best.value - self._lowest), negligible)
 
     def climb(self, u: Floats, count: int, rng: np.random.Generator) -> Incumbent:
         """The best that a random local search reaches from the `count` best of these points."""

@@ -23,7 +23,7 @@ from pwsurrogate.optimum.network_search import Peak, highest
 from pwsurrogate.optimum.of_surrogate import Optimum
 from pwsurrogate.parallel.job import Job, Progress
 from pwsurrogate.parallel.warming import compile_ahead
-from pwsurrogate.verification.arguments import positive_number, proof_job
+from pwsurrogate.verification.arguments import checked_gap, proof_job
 from pwsurrogate.verification.enclosures.frame import Frame
 
 GAP, TIME_LIMIT = 1e-4, 600.0
@@ -167,7 +167,7 @@ class NetworkOptima:
     ) -> None:
         if isinstance(model, Piecewise):
             raise InputError("this is a surrogate; call its own minimize(), maximize() or bounds()")
-        self._gap, self._job = positive_number(gap, "gap"), job
+        self._gap, self._job = checked_gap(gap), job
         self.chart = chart_of(read_domain(domain))
         with naming_singularities(self.chart):
             self._source = open_source(model, self.chart, outputs=outputs, **loading)
@@ -191,13 +191,14 @@ class NetworkOptima:
         """Each goal gets an equal share of the time that is left."""
         (network, _), frame = read_network(self._source, self.chart), Frame.of(self.chart)
         compile_ahead("proof", job := self._job)
-        found = []
+        peaks, found = [], []
         for done, (output, sign) in enumerate(goals):
             stage = job.within(job.remaining / (len(goals) - done))
-            peak = highest(network, frame, output, sign, self._gap, stage)
-            found.append(self._in_runtime(network, peak, output, sign))
+            peaks.append(highest(network, frame, output, sign, self._gap, stage))
+            found.append(self._in_runtime(network, peaks[-1], output, sign))
         if left := [k for k, best in enumerate(found) if not best.converged]:
-            self._warn(self.names[goals[left[0]][0]], found[left[0]], len(left) - 1)
+            k = left[0]
+            self._warn(self.names[goals[k][0]], found[k], peaks[k].cut_short, len(left) - 1)
         return found
 
     def _in_runtime(self, network: LayerGraph, peak: Peak, output: int, sign: float) -> Optimum:
@@ -218,13 +219,18 @@ class NetworkOptima:
         bound = max(peak.bound, value)  # the runtime's rounding may pass it
         return Optimum(x, sign * value, sign * bound, bool(peak.converged and value >= least))
 
-    def _warn(self, name: str, best: Optimum, others: int) -> None:
+    def _warn(self, name: str, best: Optimum, cut_short: bool, others: int) -> None:
         cause = "was interrupted" if self._job.interrupted else "stopped short of its gap"
+        advice = (
+            "raise time_limit or gap, or shrink the domain"
+            if cut_short
+            else "what is left is due to rounding, or to a jump of the network on the domain's "
+            "edge; raise gap, or move that edge off the jump"
+        )
         more = f", as did {others} more" if others else ""
         warnings.warn(
             f"the search in output {name!r} {cause}{more}: it found {best.value:.6g}, and the "
-            f"proven bound is {best.bound:.6g}. Both are valid; raise time_limit or gap, or "
-            "shrink the domain",
+            f"proven bound is {best.bound:.6g}. Both are valid; {advice}",
             SurrogateWarning,
             stacklevel=5,
         )

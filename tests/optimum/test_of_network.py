@@ -130,3 +130,32 @@ def needle():
     g = Graph(1)
     distance = g("Abs", g("Sub", g("Sub", "x", 0.75), 2.0**-25))
     return g.model(g("Relu", g("Sub", 1.0, g("Mul", distance, 2.0**25))))
+
+
+def switched(beyond):
+    """Waves, which change by `beyond` where the first input is above 0."""
+    g = Graph(dtype=float)
+    waves = g("ReduceSum", g("Sin", g("Mul", "x", [-1.0, 1.5])), [1])
+    switch = g("Greater", g("Gather", "x", [0], axis=1), 0.0)
+    return g.model(g("Where", switch, g("Add", waves, beyond), waves))
+
+
+def test_a_jump_on_a_face_costs_nothing_where_neither_side_is_best():
+    best = pws.maximize(switched(0.5), [(-3, 0), (0, 2)], threads=1)
+    assert best.converged
+    assert 2 - 1e-3 < best.value <= 2 <= best.bound < 2 + 1e-3
+
+
+def test_a_jump_on_a_face_that_keeps_the_gap_open_is_named():
+    with pytest.warns(pws.SurrogateWarning, match="jump of the network"):
+        best = pws.maximize(switched(5.0), [(-3, 0), (0, 2)], time_limit=None, threads=1)
+    assert not best.converged
+    assert best.value == pytest.approx(2, abs=1e-3)
+    assert 2 <= best.bound < 6.01
+
+
+def test_an_infinite_gap_ends_with_the_first_bounds():
+    g = Graph()
+    model = g.model(g("Gemm", "x", [[0.0, 1.0], [0.0, 1.0]]))
+    low, high = pws.bounds(model, BOX, gap=np.inf, time_limit=20, threads=1)
+    np.testing.assert_allclose([low, high], [[0, -5], [0, 4]], atol=1e-9)
