@@ -80,15 +80,16 @@ class Link:
 
         x lies in the domain. On a cut it lies on the side that the solver chose, so that `s(x)`
         gives y; for that it moves by no more than the solver's tolerance. A model without a
-        solution, such as one that was found infeasible, raises a `SolverError`.
+        solution, such as one that was found infeasible, raises a `SolverError`. A time point
+        whose Pyomo block is deactivated has NaN.
         """
         x, y = self._solution()
-        return self._joined([x]), self._joined([y])
+        return self._spread(x), self._spread(y)
 
     def error(self) -> Floats:
         """|y - s(x)| at the solution, shaped like `outputs`."""
         (x, y), s = self._solution(), self._embedding.parts[0].request.surrogate
-        return self._joined([np.abs(y - Evaluator(s.tree, s.chart).values(x, "extrapolate"))])
+        return self._spread(np.abs(y - Evaluator(s.tree, s.chart).values(x, "extrapolate")))
 
     def bound(self, results: Any = None) -> float:
         """The solver's bound on the objective after a solve, with or without binaries.
@@ -127,9 +128,20 @@ class Link:
         table = tables[0] if len(tables) == 1 else np.vstack(tables)
         return table[0] if self._embedding.single else table
 
+    def _spread(self, table: Floats) -> Floats:
+        """From a row for each point that the model imposes, to one for each point."""
+        parts = self._embedding.parts
+        imposed = np.repeat([part.imposed for part in parts], [len(part.inputs) for part in parts])
+        every = np.full((len(imposed), table.shape[1]), np.nan)
+        every[imposed] = table
+        return self._joined([every])
+
     def _solution(self) -> tuple[Floats, Floats]:
+        """Of the points that the model imposes."""
         embedding = embedding_of(self)
-        adapter, parts = embedding.adapter, embedding.parts
+        adapter, parts = embedding.adapter, [part for part in embedding.parts if part.imposed]
+        if not parts:
+            raise SolverError("this link is deactivated, and so has no solution; activate it")
         variables = [variable for part in parts for variable in (*part.known, *part.made)]
         held = adapter.held_bound() is not None
         values = adapter.solution(variables, parts[0].witness, held)
@@ -140,7 +152,7 @@ class Link:
         s, band = parts[0].request.surrogate, parts[0].request.band
         x = into_domain(s.chart, np.vstack([part.request.x.evaluate(own) for part, own in pairs]))
         y = np.vstack([part.y.evaluate(own) for part, own in pairs])
-        if held:  # y may be a network's value, which no side of a cut gives
+        if held and parts[0] in parts[0].roster.solved:  # no side of a cut gives a network's value
             return x, y
         low = np.vstack([part.request.low for part in parts])
         high = np.vstack([part.request.high for part in parts])

@@ -42,6 +42,7 @@ class Roster:
 
     def __init__(self) -> None:
         self.batches: set[Placed] = set()
+        self.solved: set[Placed] = set()  # those whose networks the last `solve` was given
 
 
 _rosters: "WeakValueDictionary[int, Roster]" = WeakValueDictionary()  # by the id of the model
@@ -97,6 +98,10 @@ class Placed:
     @property
     def parts(self) -> list["Placed"]:
         return [self]
+
+    @property
+    def imposed(self) -> bool:
+        return self.adapter.imposes(self.addition)
 
     @property
     def y(self) -> Expressions:

@@ -54,6 +54,8 @@ class Timeline:
 
     def remove(self) -> None:
         self.adapter.remove(self._addition)
+        for part in self._placed.values():
+            part.roster.batches.discard(part)
 
     def _extend(self, block: Any, *time: float) -> None:
         if self._placed:

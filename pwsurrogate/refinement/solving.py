@@ -104,7 +104,8 @@ def solve(
         With its objective set.
     networks : {Link: network}
         For each link the model that its surrogate was compiled from, as for `compile`. So are
-        `trust`, `weights` and `input_shapes`. A link that is left out stays a surrogate.
+        `trust`, `weights` and `input_shapes`. A link that is left out stays a surrogate, and
+        one in a deactivated Pyomo block is no part of the model.
     gap : float
         Stop when the objective is within this fraction of itself of the bound.
     tol : float
@@ -157,6 +158,7 @@ def solve(
         objective = workspace.hand_over(None if best is None else best.solution)
     bound = min(rounds.bound, objective)
     adapter.note_held(None if best is None else sign * bound)
+    parts[0][0].roster.solved = {part for part, _ in parts}
     result = SolveResult(
         status,
         float(sign * objective),
@@ -177,7 +179,7 @@ def solve(
 
 
 def _parts(adapter: Adapter, networks: Any) -> list[tuple[Placed, Any]]:
-    """Each batch that the links stand for, with what was given as its network."""
+    """Each batch that the links impose, with what was given as its network."""
     if not (isinstance(networks, Mapping) and {type(link) for link in networks} == {Link}):
         raise InputError(
             "networks must map each link that embed returned to its network, as in "
@@ -188,6 +190,11 @@ def _parts(adapter: Adapter, networks: Any) -> list[tuple[Placed, Any]]:
             "a link is not of this model; give the whole model that it was embedded in"
         )
     parts = [(part, given) for link, given in networks.items() for part in embedding_of(link).parts]
+    if not (parts := [(part, given) for part, given in parts if part.imposed]):
+        raise InputError(
+            "each of these links is deactivated, so there is no network to solve for; activate "
+            "one, or solve the model with a solver of Pyomo's"
+        )
     _check_left_out(adapter, {part for part, _ in parts})
     return parts
 
@@ -195,7 +202,8 @@ def _parts(adapter: Adapter, networks: Any) -> list[tuple[Placed, Any]]:
 def _check_left_out(adapter: Adapter, solved: set[Placed]) -> None:
     """A surrogate that was cut down to another's range would cut off what the network adds."""
     widened = {adapter.key(variable) for part in solved for variable in part.made} - {None}
-    for other in {other for part in solved for other in part.roster.batches} - solved:
+    batches = next(iter(solved)).roster.batches
+    for other in (other for other in batches - solved if other.imposed):
         request = other.request
         fed = np.array([adapter.key(variable) in widened for variable in other.known], float)
         reached = (abs(request.x.matrix)[:, : len(fed)] @ fed[: request.x.matrix.shape[1]]) > 0

@@ -58,6 +58,10 @@ class Adapter(ABC):
     def remove(self, addition: Addition) -> None:
         """Undo `add`, also one that failed midway."""
 
+    def imposes(self, addition: Addition) -> bool:
+        """False while the user has switched an addition off, where the library allows that."""
+        return True
+
     def objection(self, program: Program, n_known: int) -> str | None:
         """Why the model could not be solved with `program` added, if it could not."""
         return None

@@ -77,6 +77,16 @@ class PyomoAdapter(Adapter):
     def remove(self, addition: Addition) -> None:
         self.model.del_component(addition.prefix.rstrip("_"))
 
+    def imposes(self, addition: Addition) -> bool:
+        """Pyomo.GDP deactivates a disjunct whose constraints it has restated elsewhere."""
+        block = addition.marks
+        if block.parent_block() is None:  # deleted
+            return False
+        if in_disjunct(block):
+            return True
+        rows = block.component_data_objects(pyo.Constraint, active=True)
+        return all(each.active for each in _lineage(block)) and next(rows, None) is not None
+
     def doubt(self, variables: Sequence[Any]) -> str | None:
         ruled = (b for b in _lineage(self.model) if b.parent_component()._rule is not None)
         followed = {id(each) for block in ruled for each in index_sets(block.parent_component())}
@@ -204,11 +214,12 @@ class PyomoAdapter(Adapter):
     def stamp(self) -> object:
         """A Pyomo model keeps its values through any change, so the whole problem counts."""
         each = self.root.component_data_objects
-        rows = each((pyo.Constraint, pyo.Objective), active=True)
+        rows = each((pyo.Constraint, pyo.Objective, pyo.Expression), active=True)
         mutable = (held for held in self.root.component_objects(pyo.Param) if held.mutable)
         return (
             [(v.value, v.bounds, v.fixed, v.is_integer()) for v in each(pyo.Var)],
-            [is_embedded(row) or (str(row.expr), getattr(row, "sense", 0)) for row in rows],
+            [id(r) if is_embedded(r) else (str(r.expr), getattr(r, "sense", 0)) for r in rows],
+            [*map(id, each(pyo.SOSConstraint, active=True))],
             [[repr(p(exception=False)) for p in held.sparse_values()] for held in mutable],
         )
 
@@ -216,6 +227,11 @@ class PyomoAdapter(Adapter):
 def is_embedded(item: Any) -> bool:
     """Whether `embed` made this variable or constraint."""
     return re.fullmatch(r"pws\d+", item.parent_block().local_name) is not None
+
+
+def in_disjunct(block: Any) -> bool:
+    """Whether a block holds only if a disjunct of Pyomo.GDP is chosen."""
+    return any(each.ctype.__name__ == "Disjunct" for each in _lineage(block))
 
 
 def index_sets(component: Any) -> list[Any]:

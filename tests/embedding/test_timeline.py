@@ -106,3 +106,16 @@ def test_collocation_of_a_smooth_surrogate_integrates_it(tmp_path):
     exact = solve_ivp(lambda t, level: s([level[0], min(t, 1)]), (0, 1), [0.5], rtol=1e-8)
     assert m.level[1].value == pytest.approx(exact.y[0, -1], abs=1e-3)
     assert link.error().max() < 1e-6
+
+
+def test_a_deactivated_time_point_has_no_solution_of_its_own():
+    m = declared()
+    link = pws.embed(S, m, [m.level, m.pump], m.y)
+    pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=2)
+    m.pws0[0].deactivate()
+    m.y[0].fix(0)
+    m.cost = pyo.Objective(expr=sum(m.y.values()))
+    pyo.SolverFactory("appsi_highs").solve(m)
+    least = S.minimize().value
+    assert link.solution()[1][:, 0] == pytest.approx([np.nan, least, least], abs=1e-3, nan_ok=True)
+    assert link.error()[:, 0] == pytest.approx([np.nan, 0, 0], abs=1e-5, nan_ok=True)

@@ -9,6 +9,7 @@ import numpy as np
 import onnx.parser
 import pyomo.environ as pyo
 import pytest
+from pyomo import gdp
 from pyomo.dae import ContinuousSet, DerivativeVar
 
 import pwsurrogate as pws
@@ -239,3 +240,83 @@ def test_a_left_out_link_that_was_cut_to_a_solved_ones_range_is_refused(host):
         pws.solve(host.model, {link: case.network})
     after.remove()
     assert pws.solve(host.model, {link: case.network}).status == "optimal"
+
+
+def two_units(s):
+    """Each unit has a block with a link. Both share x, and each has a y of its own."""
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=SQUARE[0]), pyo.Var([0, 1], bounds=(-9, 9))
+    m.unit = pyo.Block([0, 1])
+    m.cost = pyo.Objective(expr=m.y[0] + m.y[1])
+    return m, [pws.embed(s, m.unit[k], [m.x], [m.y[k]]) for k in m.unit]
+
+
+@pytest.mark.parametrize("how", ["outer", "own", "rows", "deleted"])
+def test_a_deactivated_pyomo_link_is_no_part_of_the_model(how):
+    case = dense((1, 8, 1), seed=3)
+    m, links = two_units(case.s)
+    block, networks = m.unit[1].pws0, dict.fromkeys(links, case.network)
+    {
+        "outer": m.unit[1].deactivate,
+        "own": block.deactivate,
+        "rows": lambda: [row.deactivate() for row in block.component_objects(pyo.Constraint)],
+        "deleted": lambda: m.unit[1].del_component(block),
+    }[how]()
+    least = case(grid(SQUARE[:1], 9001)).min()
+    assert pws.solve(m, networks).objective == pytest.approx(least - 9, abs=1e-3)
+    assert links[0].solution()[1] == pytest.approx([least], abs=1e-3)
+    with pytest.raises(pws.SolverError, match="deactivated"):
+        links[1].solution()
+    m.unit[0].deactivate()
+    with pytest.raises(pws.InputError, match="each of these links is deactivated"):
+        pws.solve(m, networks)
+
+
+def test_switching_between_two_pyomo_links_ends_the_solution():
+    case = dense((1, 8, 1), seed=3)
+    m, links = two_units(case.s)
+    m.unit[1].deactivate()
+    pws.solve(m, dict.fromkeys(links, case.network))
+    m.unit.activate()
+    m.unit[0].deactivate()
+    with pytest.raises(pws.SolverError, match="no solution"):
+        links[1].solution()
+
+
+def test_a_changed_pyomo_expression_in_a_link_ends_the_bound():
+    case, host = dense((1, 8, 1), seed=3), Pyomo()
+    host.model.feed = pyo.Expression(expr=(x := host.variable(-1, 1)))
+    link = pws.embed(case.s, host.model, [host.model.feed])
+    host.aim(link.outputs[0])
+    assert pws.solve(host.model, {link: case.network}).bound == link.bound()
+    host.model.feed.expr = 2 * x
+    with pytest.raises(pws.SolverError, match="no solution"):
+        link.bound()
+
+
+def test_a_link_that_holds_only_in_part_or_in_a_disjunct_is_refused():
+    case = dense((1, 8, 1), seed=3)
+    m, links = two_units(case.s)
+    m.unit[1].pws0.output.deactivate()
+    with pytest.raises(pws.InputError, match=r"output\[0\] is deactivated"):
+        pws.solve(m, dict.fromkeys(links, case.network))
+    m.unit[1].deactivate()
+    m.on, m.off = gdp.Disjunct(), gdp.Disjunct()
+    link = pws.embed(case.s, m.on, [m.x], [m.y[1]])
+    m.off.idle = pyo.Constraint(expr=m.y[1] == 9)
+    m.choice = gdp.Disjunction(expr=[m.on, m.off])
+    pyo.TransformationFactory("gdp.bigm").apply_to(m)
+    with pytest.raises(pws.InputError, match="stands in a Disjunct"):
+        pws.solve(m, {links[0]: case.network, link: case.network})
+    pyo.SolverFactory("appsi_highs").solve(m)
+    assert link.error() < 1e-5
+
+
+def test_a_left_out_link_is_read_on_its_side_of_a_cut():
+    case, host = dense((1, 8, 1), seed=3), Highs()
+    s = random_surrogate([(0, 2), (-1, 1)], leaves=10)
+    other = pws.embed(s, host.model, [host.variables(s.domain) for _ in range(2)])
+    link = minimizing(host, case.s)
+    host.aim(link.outputs[0] + other.outputs[0, 0] - other.outputs[1, 0])
+    pws.solve(host.model, {link: case.network})
+    assert other.error().max() < 1e-5

@@ -14,7 +14,7 @@ from pwsurrogate.base.errors import InputError, SolverError
 from pwsurrogate.parallel.job import Job
 from pwsurrogate.solvers.adapter import Adapter, Addition, finite
 from pwsurrogate.solvers.program import Program, ProgramBuilder
-from pwsurrogate.solvers.pyomo import PyomoAdapter, expr, is_embedded, pyo, repn
+from pwsurrogate.solvers.pyomo import PyomoAdapter, expr, in_disjunct, is_embedded, pyo, repn
 from pwsurrogate.solvers.run import Run, Solution
 from pwsurrogate.solvers.workspaces.workspace import ABSOLUTE_GAP, SetAside, Workspace
 
@@ -38,6 +38,8 @@ class PyomoWorkspace(Workspace):
         super().__init__(PyomoAdapter(adapter.root), aside)
         self._root, self._objective = adapter.root, PyomoAdapter(adapter.root).objective()
         self._blocks = [addition.marks for addition in aside.additions]
+        for block in self._blocks:
+            _check_unconditional(block)
         self._read_model()
         self._solver = _chosen(solver, self.whole)
 
@@ -179,6 +181,21 @@ def bound_by_solving(adapter: Adapter) -> float:
     nothing.variables("known", workspace.linear.n_columns)
     with Job(BOUND_SECONDS).running() as job:
         return workspace.sign * workspace.solve(nothing.build(), job, BOUND_GAP).bound
+
+
+def _check_unconditional(block: Any) -> None:
+    """What takes an embedding's place holds always, and in all its inputs and outputs."""
+    if in_disjunct(block):
+        raise InputError(
+            f"the link {block.name} stands in a Disjunct, but solve has its network hold always. "
+            "Embed it outside, on variables of its own, and tie them to yours within the Disjunct"
+        )
+    for row in block.component_data_objects(pyo.Constraint):
+        if not row.active:
+            raise InputError(
+                f"{row.name} is deactivated, but solve takes a link as a whole; activate it, or "
+                f"deactivate the block {block.name}"
+            )
 
 
 def _is_free(item: Any) -> bool:
