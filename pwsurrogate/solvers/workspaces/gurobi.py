@@ -24,6 +24,9 @@ _UNLIMITED = {
     "NodeLimit": GRB.INFINITY,
     "IterationLimit": GRB.INFINITY,
     "SolutionLimit": GRB.MAXINT,
+    "Cutoff": GRB.INFINITY,  # the default, which is no cutoff in either sense
+    "BestObjStop": -GRB.INFINITY,
+    "BestBdStop": GRB.INFINITY,
 }
 _LISTS = ("getVars", "getConstrs", "getQConstrs", "getGenConstrs")
 

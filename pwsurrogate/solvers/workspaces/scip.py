@@ -25,6 +25,8 @@ _PARAMETERS = {
     "limits/stallnodes": -1,
     "limits/solutions": -1,
     "limits/bestsol": -1,
+    "limits/primal": 1e99,  # SCIP's value for none
+    "limits/dual": 1e99,
 }
 
 

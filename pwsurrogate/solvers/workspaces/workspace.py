@@ -16,6 +16,9 @@ from pwsurrogate.solvers.run import HUGE, Solution
 from pwsurrogate.solvers.solve import solve
 
 ABSOLUTE_GAP = 1e-9  # an objective this near to its bound is optimal, however small it is
+# HiGHS drops a matrix entry of 1e-9 or less, and Gurobi one below 1e-13. A term of 1e-7 is within
+# their tolerances.
+LEAST_ENTRY, NOISE, LEAST_TERM = 2e-9, 1e-13, 1e-7
 
 
 @dataclass(frozen=True)
@@ -111,11 +114,21 @@ class Workspace(ABC):
         (lower, upper), (least, most) = _unlimited(bounds), _unlimited(np.reshape(limits, (2, -1)))
         builder, entries = ProgramBuilder(), sparse.coo_array(matrix)
         columns = builder.variables("known", len(keys), lower=lower, upper=upper)
-        builder.rows("own", len(least), lower=least, upper=most)
-        builder.entries(entries.row, entries.data, entries.col)
+        gains = _gains(entries, np.maximum(-lower, upper))
+        builder.rows("own", len(least), lower=gains * least, upper=gains * most)
+        builder.entries(entries.row, gains[entries.row] * entries.data, entries.col)
         if self.linear_objective:
             builder.minimize([(self.sign * objective[0], columns)], offset=self.sign * objective[1])
         self.linear = replace(builder.build(), integer=np.array(integer, bool))
+
+
+def _gains(entries: sparse.coo_array, reach: Floats) -> Floats:
+    """A power of two for each row, with which HiGHS keeps the small factors of large variables."""
+    gains, sizes = np.ones(entries.shape[0]), np.abs(entries.data)
+    lost = np.flatnonzero((sizes >= NOISE) & (sizes < LEAST_ENTRY))
+    lost = lost[sizes[lost] * reach[entries.col[lost]] > LEAST_TERM]
+    np.maximum.at(gains, entries.row[lost], np.exp2(np.ceil(np.log2(LEAST_ENTRY / sizes[lost]))))
+    return gains
 
 
 def _unlimited(bounds: Floats) -> Floats:
