@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pwsurrogate.base.arrays import Bools, Floats, Ints
+from pwsurrogate.embedding.placing import SOLVER_TOLERANCE
 from pwsurrogate.embedding.programs.expressions import Expressions
 from pwsurrogate.embedding.programs.windows import Window
 from pwsurrogate.embedding.readings import into_domain
@@ -91,6 +92,7 @@ class Batch:
     x: Expressions
     y: Expressions
     copies: Sequence[Copy]
+    unresolved: Floats  # (points, outputs) an error that a solver takes for 0, and that is allowed
 
 
 @dataclass(frozen=True)
@@ -99,18 +101,24 @@ class Trial:
 
     points: list[Floats]  # p, for each copy
     violations: Floats  # (copies,) the largest |y - network(x)|, over the output's range
+    # The largest of all over the network's own value, without what a solver's tolerance explains.
+    # An error that is nothing beside the range may be all of an output that spans decades.
+    relative: float
 
     @classmethod
     def of(cls, batches: Sequence[Batch], values: Floats) -> "Trial":
-        points, violations = [], []
+        points, violations, relative = [], [], 0.0
         for batch in batches:
             network = batch.network
             x = into_domain(network.chart, batch.x.evaluate(values))
-            errors = np.abs(batch.y.evaluate(values) - network.at(x)) / network.ranges
-            violations.append(errors.max(axis=1))
+            true, slack = network.at(x), SOLVER_TOLERANCE * np.minimum(network.ranges, 1)
+            errors = np.abs(batch.y.evaluate(values) - true)
+            errors[errors <= batch.unresolved] = 0
+            violations.append((errors / network.ranges).max(axis=1))
+            relative = max(relative, float(((errors - slack) / (np.abs(true) + slack)).max()))
             for copy, u in zip(batch.copies, network.chart.to_unit(x), strict=True):
                 points.append(np.clip(copy.window.to_p(u), 0, 1))
-        return cls(points, np.concatenate(violations))
+        return cls(points, np.concatenate(violations), relative)
 
     @property
     def violation(self) -> float:

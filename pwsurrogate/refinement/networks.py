@@ -40,6 +40,8 @@ class TrueNetwork:
         False for a plain callable, whose bands are measured.
     ranges : (outputs,) ndarray
         What errors are measured against. It is never 0.
+    accuracy : float
+        Of `ranges`: a band this narrow needs no closer proof.
     """
 
     def __init__(self, s: Piecewise, model: Any, accuracy: float, job: Job, **loading: Any) -> None:
@@ -67,7 +69,7 @@ class TrueNetwork:
         spans = np.where(s.report.output_range > 0, s.report.output_range, np.ptp(values, axis=0))
         spans = np.maximum(spans, LEAST_RANGE * np.abs(values).max(axis=0))
         self.ranges = np.where(spans > 0, spans, 1.0)
-        self._allowed = accuracy * self.ranges / 4, self.ranges
+        self.accuracy = accuracy
         self._fitted, self._final = _Memory(self._fit), _Memory(self._widen)
         if not self.proven:
             self._scattered = u = _scattered_points(s, rng)
@@ -114,7 +116,8 @@ class TrueNetwork:
         seen = self.fitted(low, high)
         if self._encloser is None:
             return self._measured(low, high, seen)
-        proven = proven_planes(self._encloser, low, high, seen, self._allowed, self._job)
+        allowed = self.accuracy * self.ranges / 4, self.ranges
+        proven = proven_planes(self._encloser, low, high, seen, allowed, self._job)
         if proven is None:
             raise Expired
         return proven

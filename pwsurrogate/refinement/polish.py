@@ -23,6 +23,7 @@ from pwsurrogate.solvers.program import ProgramBuilder
 from pwsurrogate.solvers.run import Solution
 from pwsurrogate.solvers.workspaces.workspace import Workspace
 
+FINEST_ACCURACY = 1e-9  # what a solver's tolerances leave
 STENCIL_POINTS = 128
 SHRINK = 4  # so that the next stencil spans about the spacing of the last
 MOST_STEPS, MOST_FAILURES = 40, 3
@@ -76,7 +77,9 @@ def polish(
             zoom *= SHRINK / 2 if math.isfinite(last) else SHRINK
             continue
         trial = Trial.of(batches, found.values)
-        if trial.violation <= (goal.tol if best is None else max(best.violation, goal.accuracy)):
+        small = max(reach.max(initial=0) for reach in reaches) <= FINAL_SIZE
+        allowed = goal.tol if best is None else max(best.violation, goal.accuracy)
+        if trial.violation <= allowed and (small or trial.relative <= goal.tol):
             best = Incumbent(found, trial.violation)
         gain, last = last - found.objective, found.objective
         moves = zip(trial.points, points, reaches, strict=True)
@@ -84,7 +87,6 @@ def polish(
         points = trial.points
         if at_edge and gain > goal.gap * abs(last) / 20:
             continue  # still on its way
-        small = max(reach.max(initial=0) for reach in reaches) <= FINAL_SIZE
         if last - 2 * abs(gain) > to_beat or (small and trial.violation <= goal.accuracy):
             break
         zoom /= SHRINK

@@ -109,6 +109,9 @@ def _pieces(copy: Copy, binaries: bool) -> tuple[Pieces, Floats, Floats]:
     slopes, band = planes.slopes[:, :, copy.window.moving], planes.widths / 2
     level, rise = planes.below + band, np.abs(slopes).sum(axis=2)
     middle, scale, divisor = output_scales(level - rise - band, level + rise + band)
+    # A band that is negligible beside the block is dropped, unless it counts beside its own cell.
+    counts = band > NEGLIGIBLE * (np.abs(level) + rise)
+    band = np.maximum(band / divisor, NEGLIGIBLE * counts)
     pieces = _BoxPieces(
         degree=1,
         codes=path_codes(copy.steps) if binaries else np.empty((len(copy), 0), bool),
@@ -122,7 +125,7 @@ def _pieces(copy: Copy, binaries: bool) -> tuple[Pieces, Floats, Floats]:
         highest=(level + rise - middle) / divisor,
         middle=middle,
         scale=scale,
-        band=band / divisor,
+        band=band,
     )
     return pieces, low, high
 

@@ -9,7 +9,7 @@ from pwsurrogate.base.arrays import Bools, Floats
 from pwsurrogate.parallel.job import Job
 from pwsurrogate.refinement.copies import Batch, Copy, Trial, bound_cells, by_copy, copies_of
 from pwsurrogate.refinement.networks import Expired
-from pwsurrogate.refinement.polish import Goal, Incumbent, polish
+from pwsurrogate.refinement.polish import FINEST_ACCURACY, Goal, Incumbent, polish
 from pwsurrogate.refinement.relaxation import relax
 from pwsurrogate.refinement.survey import Survey, reachable, survey
 from pwsurrogate.solvers.workspaces.workspace import ABSOLUTE_GAP, Workspace
@@ -25,6 +25,11 @@ LOOSEST_SOLVER_GAP = 1e-2
 
 CUTOFF_SHARE = 0.9  # of the gap: cells that promise less are dropped, and the gap still closes
 
+# Cells are first refined to an accuracy that is a share of each output's range. An objective that
+# is small beside that range needs more, but a network's noise or a jump may never give it.
+SHARPENING, SHARPEST = 1e-2, 1e-14
+PATIENCE = 10  # rounds of sharper cells in which the distance to the bound must halve
+
 
 class Rounds:
     """Everything is minimised. `bound` holds for the model with the true networks at all times."""
@@ -38,6 +43,8 @@ class Rounds:
         self.bound, self.n_rounds = -math.inf, 0
         self._dropped = math.inf  # bounds the solutions that use a cell which was dropped
         self._needs_solver = not workspace.whole
+        self._accuracy = goal.accuracy  # below which a cell is not split
+        self._distance, self._rounds_in_vain = math.inf, 0  # since the distance last halved
 
     @property
     def objective(self) -> float:
@@ -55,13 +62,17 @@ class Rounds:
             self._first_solution()
             while not self._job.expired:
                 self._show()
-                idle_rounds = 0 if self._round(last_resort=idle_rounds > 0) else idle_rounds + 1
+                last_resort = self._rounds_in_vain >= PATIENCE
+                split = self._round(idle_rounds > 0 or last_resort, last_resort)
+                idle_rounds = 0 if split else idle_rounds + 1
                 if self.gap <= self._goal.gap:
                     return "optimal"
                 if self.bound == math.inf:
                     return "infeasible"
-                if idle_rounds > 1 and not self._job.expired:
+                if last_resort and not self._job.expired:
                     return "stalled"
+                if idle_rounds > 1 or self._accuracy < self._goal.accuracy:
+                    self._sharpen(idle=not split)
         except Expired:
             pass
         return "interrupted" if self._job.interrupted else "time_limit"
@@ -74,8 +85,20 @@ class Rounds:
             self._goal.gap * abs(self.objective), ABSOLUTE_GAP
         )
 
-    def _round(self, last_resort: bool) -> bool:
-        """Whether any cell was split. As a `last_resort` the solver's own solution may do."""
+    def _sharpen(self, idle: bool) -> None:
+        """After a round beyond the first accuracy. An `idle` one had no cell left to split."""
+        self._rounds_in_vain += 1
+        if (distance := self.objective - self.bound) < self._distance / 2:
+            self._distance, self._rounds_in_vain = distance, 0
+        if idle and self._accuracy <= SHARPEST:
+            self._rounds_in_vain = PATIENCE
+        elif idle:
+            self._accuracy *= SHARPENING
+            for batch in self._batches:
+                batch.network.accuracy = self._accuracy
+
+    def _round(self, thorough: bool, last_resort: bool) -> bool:
+        """Whether any cell was split. A `thorough` round has the solver close its own gap."""
         self.n_rounds += 1
         bound_cells(self._copies)
         if self._needs_solver and not self._exhausted():
@@ -90,8 +113,8 @@ class Rounds:
         if self._exhausted() or self.gap <= self._goal.gap or self._job.expired:
             return False
         self._needs_solver = values is None
-        if values is None or last_resort:
-            found, values = None, self._solve(last_resort)
+        if values is None or thorough:
+            found, values = None, self._solve(thorough, last_resort)
         if values is None or self.gap <= self._goal.gap:
             return False
         self._polish(values)
@@ -123,21 +146,32 @@ class Rounds:
             copy.keep(own)
         return found.of_cells(kept)
 
-    def _solve(self, last_resort: bool) -> Floats | None:
+    def _solve(self, thorough: bool, last_resort: bool) -> Floats | None:
         """The whole model over the relaxation, by its own solver."""
         goal, known = self._goal, self._workspace.linear.n_columns
         gap = goal.gap / 4
-        if not last_resort:
+        if not thorough:
             gap = max(gap, min(self.gap / 20, LOOSEST_SOLVER_GAP))
         found = self._workspace.solve(
             relax(self._batches, known, binaries=True).program, self._job, gap
         )
         self._raise_bound(found.bound)
         if found.values is not None:
-            violation = Trial.of(self._batches, found.values).violation
-            if violation <= (goal.tol if last_resort else goal.accuracy):
-                self._offer(Incumbent(found, violation))
+            trial = Trial.of(self._batches, found.values)
+            if self._is_fair(found.objective, trial, thorough, last_resort):
+                self._offer(Incumbent(found, trial.violation))
         return found.values
+
+    def _is_fair(self, objective: float, trial: Trial, thorough: bool, last_resort: bool) -> bool:
+        """Whether a relaxation's solution may stand, though it uses the bands to its advantage."""
+        goal = self._goal
+        if trial.violation > (goal.tol if thorough else goal.accuracy):
+            return False
+        if trial.relative <= FINEST_ACCURACY:
+            return True
+        if self.incumbent is None:
+            return last_resort or (thorough and trial.relative <= goal.accuracy)
+        return relative_gap(self.objective, objective) <= goal.gap
 
     def _first_cells(self) -> None:
         most = np.clip(ALL_FIRST_CELLS // len(self._copies), LEAST_FIRST_CELLS, FIRST_CELLS)
@@ -168,7 +202,7 @@ class Rounds:
 
     def _split_lowest(self, found: Survey) -> bool:
         """Split the cells with the lowest bounds, where their own bands have much to do with it."""
-        copies, accuracy = self._copies, self._goal.accuracy
+        copies, accuracy = self._copies, self._accuracy
         if self.incumbent is None:
             shortfall = found.cell_bounds - found.cell_bounds.min()
         else:
@@ -190,7 +224,7 @@ class Rounds:
         """Make the cells smaller towards each point at which a network does not hold."""
         progress = False
         for copy, p, violation in zip(self._copies, trial.points, trial.violations, strict=True):
-            if violation <= self._goal.accuracy:
+            if violation <= self._accuracy:
                 continue
             for step in range(HALVINGS_AT_A_POINT * copy.dimension):
                 chosen = copy.near(p)
@@ -202,7 +236,7 @@ class Rounds:
     def _coarse(self, copy: Copy) -> Bools:
         if not len(copy):
             return np.zeros(0, bool)
-        return copy.errors(copy.network.fitted(*copy.corners)) > self._goal.accuracy / 2
+        return copy.errors(copy.network.fitted(*copy.corners)) > self._accuracy / 2
 
     def _show(self) -> None:
         sign, cells = self._workspace.sign, sum(map(len, self._copies))

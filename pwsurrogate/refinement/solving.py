@@ -9,26 +9,29 @@ from typing import Any
 
 import numpy as np
 
+from pwsurrogate.base.arrays import Floats
 from pwsurrogate.base.errors import InputError, SurrogateWarning
 from pwsurrogate.base.files import PathLike
 from pwsurrogate.base.pickles import pickled_by_name
 from pwsurrogate.embedding.confinement import onto_region
 from pwsurrogate.embedding.link import Link, embedding_of
 from pwsurrogate.embedding.placing import Placed, adapter_for
+from pwsurrogate.embedding.programs.expressions import Expressions
 from pwsurrogate.embedding.programs.windows import Window
 from pwsurrogate.parallel.job import Job, Progress
 from pwsurrogate.refinement.copies import Batch, Copy
 from pwsurrogate.refinement.networks import TrueNetwork
-from pwsurrogate.refinement.polish import Goal
+from pwsurrogate.refinement.polish import FINEST_ACCURACY, Goal
 from pwsurrogate.refinement.rounds import Rounds, relative_gap
 from pwsurrogate.solvers.adapter import Adapter
+from pwsurrogate.solvers.program import Program
 from pwsurrogate.solvers.workspaces.workspace import SetAside, Workspace
 from pwsurrogate.verification.arguments import positive_number, proof_job
 
 # The violation that a solution should have, as a share of `tol` and of `gap`. One that used all of
 # `tol` could have a better objective than the true optimum, by more than the gap.
 ACCURACY_SHARE = 1e-2
-FINEST_ACCURACY = 1e-9  # what a solver's tolerances leave
+SOLVER_ZERO = 1e-9  # SCIP takes a smaller number for 0, so that no output can be held closer
 
 
 @pickled_by_name
@@ -48,7 +51,8 @@ class SolveResult:
     gap : float
         |objective - bound| / |objective|, and 0 where the two are within 1e-9.
     violation : float
-        The largest |y - network(x)| at the solution, as a fraction of the output's range.
+        The largest |y - network(x)| at the solution, as a fraction of the output's range. In
+        an output so small that `tol` of its range is below 1e-9, errors below 1e-9 do not count.
     proven : bool
         Whether `bound` and "infeasible" are proven. With a plain callable they are measured.
     n_rounds : int
@@ -151,7 +155,7 @@ def solve(
     with proof_job(time_limit, threads, None, progress) as job:
         parts = _with_networks(given, goal, job, loading)
         with _workspace(adapter, [part for part, _ in parts], solver) as workspace:
-            batches = [_batch(part, network, workspace) for part, network in parts]
+            batches = [_batch(part, network, workspace, tol) for part, network in parts]
             rounds = Rounds(batches, workspace, goal, job)
             status = rounds.run()
         best, sign = rounds.incumbent, workspace.sign
@@ -248,7 +252,7 @@ def _workspace(adapter: Adapter, parts: list[Placed], solver: Any) -> Workspace:
     return getattr(module, f"{library.title()}Workspace")(adapter, aside, **options)
 
 
-def _batch(part: Placed, network: TrueNetwork, workspace: Workspace) -> Batch:
+def _batch(part: Placed, network: TrueNetwork, workspace: Workspace, tol: float) -> Batch:
     """The windows follow the variables' present bounds, whatever these were for `embed`."""
     columns, linear = workspace.columns([*part.known, *part.made]), workspace.linear
     x, box = part.request.x.over(columns), network.chart.box
@@ -265,4 +269,13 @@ def _batch(part: Placed, network: TrueNetwork, workspace: Workspace) -> Batch:
     ]
     for point in np.flatnonzero(apart):
         copies[point].keep(np.zeros(len(copies[point]), bool))
-    return Batch(network, x, part.y.over(columns), copies)
+    y = part.y.over(columns)
+    unresolved = _unresolved(y, linear)
+    return Batch(network, x, y, copies, np.where(tol * network.ranges < unresolved, unresolved, 0))
+
+
+def _unresolved(y: Expressions, linear: Program) -> Floats:
+    """How far each y may be off, and change no variable, row or cost by what a solver can tell."""
+    gains, entries = np.maximum(np.abs(linear.cost), 1), linear.matrix.tocoo()
+    np.maximum.at(gains, entries.col, np.abs(entries.data))
+    return Expressions(abs(y.matrix), np.zeros_like(y.constants)).evaluate(SOLVER_ZERO / gains)

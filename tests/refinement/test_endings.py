@@ -14,7 +14,7 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 
 import pwsurrogate as pws
 from tests.embedding.hosts import HOSTS, Gurobi, Highs, Pyomo, Scip
-from tests.factories import random_surrogate, smoothed
+from tests.factories import dense_network, random_surrogate, smoothed
 from tests.refinement.cases import SQUARE, case_of, coarse_surrogate, dense, grid
 
 
@@ -320,3 +320,58 @@ def test_a_left_out_link_is_read_on_its_side_of_a_cut():
     host.aim(link.outputs[0] + other.outputs[0, 0] - other.outputs[1, 0])
     pws.solve(host.model, {link: case.network})
     assert other.error().max() < 1e-5
+
+
+def test_an_output_that_a_solver_takes_for_zero_hinders_no_solution():
+    """Such as a trace species among the mole fractions."""
+    network = dense_network((1, 8, 2), seed=3, dtype=np.float64)
+    for tensor in network.graph.initializer[2:]:
+        scaled = onnx.numpy_helper.to_array(tensor) * [1, 1e-20]
+        tensor.CopyFrom(onnx.numpy_helper.from_array(scaled, tensor.name))
+    case, host = case_of(network, SQUARE[:1]), Scip()
+    with pytest.warns(pws.SurrogateWarning, match="near a solver's tolerance"):
+        link = minimizing(host, case.s)
+    result = pws.solve(host.model, {link: network}, time_limit=60)
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(case(grid(SQUARE[:1], 9001))[:, 0].min(), abs=1e-4)
+
+
+def test_a_coefficient_that_highs_would_drop_counts():
+    case, host = case_of(parsed("<double c = {1e10}> { y = Mul(x, c) }"), [(-1, 1)]), Pyomo()
+    link = pws.embed(case.s, host.model, [x := host.variable(-1, 1)])
+    host.require(1e-10 * link.outputs[0] + 0.5 * x >= 0.3)
+    host.aim(1.0 * x)
+    result = pws.solve(host.model, {link: case.network})
+    assert (result.objective, result.bound) == pytest.approx((0.2, 0.2), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("make_host", "parameter"), [(Gurobi, "BestBdStop"), (Gurobi, "Cutoff"), (Scip, "limits/dual")]
+)
+def test_the_models_own_stopping_rules_are_set_aside(make_host, parameter):
+    case, host = dense((1, 8, 1), seed=3), make_host()
+    link = minimizing(host, case.s)
+    host.aim(link.outputs[0] + host.integer(0, 1), "maximize")
+    host.model.setParam(parameter, 99)
+    result = pws.solve(host.model, {link: case.network})
+    assert result.objective == pytest.approx(case(grid(SQUARE[:1], 9001)).max() + 1, abs=1e-3)
+
+
+@pytest.mark.parametrize(("high", "offset"), [(4.7, 0), (3, 0.99)])
+def test_an_optimum_far_below_the_range_is_right_to_the_gap(high, offset):
+    """exp(x^2) spans up to 4e9, and is 1 at its least."""
+    case, host = case_of(parsed("{ a = Mul(x, x) y = Exp(a) }"), [(-1, high)]), Highs()
+    link = minimizing(host, case.s)
+    host.aim(link.outputs[0] - offset)
+    result = pws.solve(host.model, {link: case.network})
+    assert result.status == "optimal"
+    found = result.objective, case(link.solution()[0])[0] - offset
+    assert found == pytest.approx([1 - offset] * 2, rel=3e-4)
+    assert result.bound <= 1 - offset + 1e-7
+
+
+def test_a_limit_that_is_missed_by_little_beside_the_range_is_infeasible():
+    case, host = case_of(parsed("{ a = Mul(x, x) y = Exp(a) }"), [(-1, 4)]), Highs()
+    link = minimizing(host, case.s)
+    host.require(link.outputs[0] <= 0.99)
+    assert pws.solve(host.model, {link: case.network}).status == "infeasible"
