@@ -32,7 +32,8 @@ def valley_points(
     """
     u, leaf = cells.scatter(leaves, counts, 0.5, rng, job)
     values, slopes = _linearised(tree, u, leaf)
-    to_zero = np.abs(values) / np.maximum(np.abs(slopes).sum(axis=0), 1e-300)
+    with np.errstate(over="ignore"):  # a flat leaf is infinitely far from 0
+        to_zero = np.abs(values) / np.maximum(np.abs(slopes).sum(axis=0), 1e-300)
     output = np.argmin(np.log(to_zero + 1e-300) + rng.standard_normal(to_zero.shape), axis=1)
     bottoms, each = to_level(tree, cells, u, leaf, output, 0.0, job), np.arange(len(u))
     depth = gauge(tree.evaluate(bottoms, leaf))[each, output] / gauge(values)[each, output]

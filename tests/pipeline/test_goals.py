@@ -51,6 +51,13 @@ def test_an_input_may_span_decades(function, atol):
     assert (share_of_rtol(s, function, x, 1e-3, atol) <= 1).all()
 
 
+def test_a_flat_stretch_of_large_values_is_no_overflow():
+    def pressure(x):
+        return 1e9 * np.maximum(x, 1)
+
+    assert pws.compile(pressure, [(0, 1.5)], rtol=0.1, degree=0, threads=1).report.met
+
+
 def test_tol_holds_beside_rtol():
     s = pws.compile(np.exp, [(0, 12)], rtol=1e-2, tol=1e-5, degree=5, threads=1)
     x = np.linspace(0, 12, 20_001)[:, None]
