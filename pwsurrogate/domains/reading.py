@@ -49,7 +49,7 @@ def read_domain(
     `inputs` picks named inputs and sets their order.
     """
     box: Box | Region
-    if hasattr(domain, "iloc"):
+    if hasattr(domain, "iloc") or hasattr(domain, "columns"):
         return _from_sheet(sheet_of(domain, "the domain"), inputs)
     if not isinstance(domain, str | os.PathLike):
         box = domain if isinstance(domain, Region) else as_box(domain)

@@ -90,7 +90,8 @@ class Region:
     def contains(self, x: Any) -> Bools:
         """Whether each of (n, inputs) points, or one point, lies in the region.
 
-        A point of the region still does after it is rounded to float32.
+        A point of the region still does after it is rounded to float32, unless that rounding is
+        more than a thousandth of the box's half-width, as for a time stamp.
         """
         points, single = as_points(x, self.box)
         low, high = self.box.rounded_outward()
@@ -168,7 +169,8 @@ def _by_position(A: Any, box: Box, name: str) -> Any:
     if hasattr(A, "toarray"):
         return A.toarray()
     if hasattr(A, "columns") and all(isinstance(column, str) for column in A.columns):
-        A = A.to_dict("records")
+        columns = [np.asarray(A[column]) for column in A.columns]
+        A = [dict(zip(A.columns, row, strict=True)) for row in zip(*columns, strict=True)]
     elif hasattr(A, "iloc") and A.ndim == 1 and all(isinstance(key, str) for key in A.index):
         A = A.to_dict()
     rows = [A] if hasattr(A, "keys") and not hasattr(A, "iloc") else A

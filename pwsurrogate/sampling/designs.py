@@ -85,7 +85,7 @@ def design_points(samples: Samples, domain: Box | Chart, seed: int) -> Floats:
 
 def by_name(points: Any, box: Box) -> Any:
     """A frame, a row of one or a dict that names the inputs, in the box's order; else as given."""
-    if isinstance(points, dict) or hasattr(points, "iloc"):
+    if isinstance(points, dict) or hasattr(points, "iloc") or hasattr(points, "columns"):
         with suppress(InputError):
             return as_points(points, box)[0]
     return points

@@ -252,3 +252,16 @@ def test_it_is_stored(region, smooth, tmp_path):
 def test_data_outside_the_region_is_named():
     with pytest.raises(pws.DomainError, match=r"row 1 of X .* breaks x0 \+ x1 <= 2.5"):
         pws.fit([[0, 0], [2, 1], [1, 0]], [0, 1, 2], regions()["corner"], max_leaves=1)
+
+
+def test_a_frame_of_another_library_goes_by_its_names():
+    class Frame:
+        def __init__(self, **columns):
+            self.columns, self._values = list(columns), columns
+
+        def __getitem__(self, name):
+            return self._values[name]
+
+    box = read_domain(Frame(a=[0, 1], b=[2, 5]))
+    assert box == pws.Box([0, 2], [1, 5], ("a", "b"))
+    assert pws.Region(box, Frame(b=[1], a=[2]), [4]).A.tolist() == [[2, 1]]
