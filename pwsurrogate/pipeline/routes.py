@@ -26,6 +26,9 @@ from pwsurrogate.search.strategy.forecast import Shortfall
 from pwsurrogate.search.strategy.search import search_samples
 
 MOST_REPAIRS = 8
+# Times an `rmse`. So near it, a lower aim is tried even where the last one gained nothing: making
+# the leaves hold a tolerance can undo a small step.
+NEAR_MISS = 1.1
 WORTH_TIGHTENING = 4.0  # a larger miss between fixed points is not cured by a lower aim at them
 
 
@@ -184,7 +187,9 @@ def mended(
             if not search.reaches_aim() or not over.any():
                 break
             tree = search.repair(found.worst_points[over], stage)
-        elif 1 < (excess := rmse_share(found, request.options)) < 0.99 * last_excess:
+        elif (
+            1 < (excess := rmse_share(found, request.options)) < max(0.99 * last_excess, NEAR_MISS)
+        ):
             tree, last_excess = search.lower_rmse(AIM / min(excess, 2), stage), excess
         else:
             break

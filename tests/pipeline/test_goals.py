@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import pwsurrogate as pws
-from pwsurrogate.search.strategy import forecast
+from pwsurrogate.search.strategy import adaptive, forecast
 from pwsurrogate.search.strategy import search as stages
 from tests.factories import dense_network, random_points, region_points, regions
 from tests.functions import SQUARE, crease, waves
@@ -119,6 +119,22 @@ def test_rmse_on_noisy_data_stops_at_the_noise():
     with pytest.warns(pws.ToleranceWarning, match="rmse is missed.*too noisy"):
         s = pws.fit(x, y, rmse=1e-3, threads=1)
     assert rms_error(s, np.sin) < 0.015
+
+
+def test_a_near_miss_of_rmse_is_not_given_up_after_one_idle_step(monkeypatch):
+    options = {"degree": 1, "threads": 1}
+    first = pws.compile(np.sin, [(0, 9)], rmse=0.01, **options).report
+    rmse, factors = float(first.rmse[0] / first.output_range[0]) / 1.03, []
+    lower = adaptive.AdaptiveSearch.lower_rmse
+
+    def idle_at_first(search, factor, job):
+        factors.append(factor)
+        return lower(search, 1.0 if len(factors) == 1 else 0.8, job)
+
+    monkeypatch.setattr(adaptive, "RMSE_AIM", adaptive.RMSE_AIM * 0.01 / rmse)  # the same tree
+    monkeypatch.setattr(adaptive.AdaptiveSearch, "lower_rmse", idle_at_first)
+    assert pws.compile(np.sin, [(0, 9)], rmse=rmse, **options).report.met
+    assert len(factors) > 1
 
 
 def test_a_handful_of_fresh_points_confirms_no_rmse():
