@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+import pwsurrogate as pws
 from pwsurrogate.options import Options
 from pwsurrogate.parallel.job import Job
 from pwsurrogate.search.moves.directions import bends
@@ -182,3 +183,9 @@ def test_many_inputs_are_cut_across_their_ridge(degree):
     grown = split_best(Sketch.leaf(8, 1, degree), batch, 1, AVERAGE, rng(), JOB)
     assert abs(grown.normals[0] @ way) > 0.95 * np.linalg.norm(way)
     assert abs(grown.offsets[0]) < 0.15
+
+
+def test_growth_to_an_rmse_ends_where_new_leaves_have_too_few_samples():
+    x = np.linspace(-3, 3, 40)
+    with pytest.warns(pws.ToleranceWarning, match="given samples"):
+        pws.fit(x, abs(x - 2.6), rmse=1e-4, degree=2, time_limit=60)

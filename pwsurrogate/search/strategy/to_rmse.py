@@ -36,7 +36,8 @@ THRIFT = 0.5  # how much parameters count where time alone ends the growth: a de
 ENOUGH = 3  # samples for each term; a polynomial with fewer may swing wildly between them
 LEAST_STRESS = 0.2  # factor on the residuals of an output that is far within its aim
 BOLDNESS = 0.8  # the share of the leaves that seem to lack which a round adds, lest it overshoot
-MOST_STALLS = 3
+MOST_STALLS = 3  # rounds that add no leaf
+MOST_IDLE = 10  # rounds since the most leaves: one with too few samples is taken away again
 
 
 class AverageGrowth:
@@ -75,7 +76,8 @@ class AverageGrowth:
             path.append((sketch.n_leaves, float(errors.max())))
             usual = (sketch.degree + 1) / sketch.dimension  # of a smooth function, in the limit
             slope = max(slope_of(path, usual), usual / 3)
-            stuck = self.rules.room(sketch) <= 0 or stalls >= MOST_STALLS
+            idle = len(path) - 1 - int(np.argmax([leaves for leaves, _ in path]))
+            stuck = self.rules.room(sketch) <= 0 or stalls >= MOST_STALLS or idle >= MOST_IDLE
             if errors.max() > self.enough and (sketch.n_leaves >= 2 * reviewed or stuck):
                 reviewed, before = sketch.n_leaves, errors.max()
                 worth = 0 if stuck else slope * (1 if self.enough else THRIFT)
