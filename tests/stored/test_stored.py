@@ -15,8 +15,11 @@ from numpy.testing import assert_allclose
 import pwsurrogate as pws
 from tests.stored.write import DOMAIN, network
 
+RELEASES = sorted(Path(__file__).parent.glob("release_*"))
+since_0_2 = pytest.mark.parametrize("folder", RELEASES[1:], ids=lambda path: path.name)
 
-@pytest.fixture(params=sorted(Path(__file__).parent.glob("release_*")), ids=lambda path: path.name)
+
+@pytest.fixture(params=RELEASES, ids=lambda path: path.name)
 def folder(request):
     return request.param
 
@@ -54,6 +57,33 @@ def test_an_optimal_tree(folder, wanted, suffix):
     s = opened(folder / f"optimal{suffix}")
     assert_allclose(s(wanted["x"]), wanted["optimal"], rtol=1e-12)
     assert (s.report.mip.status, s.report.mip.objective) == ("optimal", wanted["objective"])
+
+
+@since_0_2
+@pytest.mark.parametrize("suffix", [".pws", ".pkl"])
+def test_a_smooth_surrogate_on_a_region(folder, wanted, suffix):
+    s = opened(folder / f"smooth{suffix}")
+    assert s.smooth
+    assert_allclose(s(wanted["near"]), wanted["smooth"], rtol=1e-12)
+    assert_allclose(s.hessian(wanted["near"]), wanted["hessian"], rtol=1e-9, atol=1e-12)
+    assert np.isnan(s([3, 1, -1], outside="nan")).all()
+    assert s.certificate.rtol_share.tolist() == wanted["rtol_share"].tolist()
+    assert s.report.slope_error.tolist() == wanted["slope_error"].tolist()
+    assert "Tolerance proven" in repr(s)
+
+
+@since_0_2
+def test_a_smooth_torch_module(folder, wanted):
+    module = torch.load(folder / "module_smooth.pt", weights_only=False).double()
+    assert_allclose(module(torch.tensor(wanted["near"])), wanted["smooth"], atol=1e-12)
+
+
+@since_0_2
+def test_a_region_and_the_result_of_solve(folder):
+    region, result, functions = opened(folder / "solving.pkl")
+    assert region == pws.load(folder / "smooth.pws").region
+    assert (type(result), result.status, result.proven) == (pws.SolveResult, "optimal", True)
+    assert functions == [pws.solve, pws.minimize, pws.maximize, pws.bounds]
 
 
 def test_torch_modules(folder, wanted):
@@ -102,9 +132,9 @@ def test_a_pickle_opens_before_the_package_is_imported(folder):
 
 
 def test_new_pickles_name_no_module_of_the_package(folder):
-    values = [opened(folder / f"{name}.pkl") for name in ("optimal", "estimator", "records")]
+    values = [opened(path) for path in sorted(folder.glob("*.pkl"))]
     s = opened(folder / "certified.pkl")
     content = pickle.dumps([*values, s, s.to_torch(), s.to_torch().half()])
     assert b"pwsurrogate" in content
     assert b"pwsurrogate." not in content
-    assert pickle.loads(content)[3].digest() == s.digest()
+    assert pickle.loads(content)[len(values)].digest() == s.digest()

@@ -31,6 +31,21 @@ def network():
     return dense_network((3, 8, 2))
 
 
+def blended():
+    """Smooth, over a region in turned axes, and proven to a relative tolerance."""
+    region = pws.Region(DOMAIN, A=[[1, 0, -1.5], [-1, 0, 1.5]], b=[1.8, -1.2])
+    return pws.compile(network(), region, rtol=1e-2, atol=1e-2, smooth=True, degree=2, certify=True)
+
+
+def solved():
+    s = pws.compile(network(), DOMAIN, max_leaves=2, degree=1)
+    solver = pyscipopt.Model()
+    solver.hideOutput()
+    link = pws.embed(s, solver, [solver.addVar(lb=low, ub=high) for low, high in s.domain])
+    solver.setObjective(link.outputs[0])
+    return pws.solve(solver, {link: network()})
+
+
 def records(s):
     """One of each public record, error and function that a user may have pickled."""
     solver = pyscipopt.Model()
@@ -63,11 +78,17 @@ def main(folder):
     estimator = pws.PiecewiseRegressor(max_leaves=3).fit(
         frame, abs(frame["speed"] - frame["angle"])
     )
+    smooth = blended()
+    near = np.round(x[:, 2:] * [1.25, 0, 1] + [1.5, 1, 0], 3)  # points of its region
+    smooth.save(folder / "smooth.pws")
+    torch.save(smooth.to_torch(batch=1), folder / "module_smooth.pt")
     s.save(folder / "certified.pws")
     optimal.save(folder / "optimal.pws")
     torch.save(s.to_torch(), folder / "module.pt")
     torch.save(s.to_torch(outside="clip").double(), folder / "module_clip_double.pt")
     pickled = {"certified": s, "optimal": optimal, "estimator": estimator, "records": records(s)}
+    functions = [pws.solve, pws.minimize, pws.maximize, pws.bounds]
+    pickled |= {"smooth": smooth, "solving": [smooth.region, solved(), functions]}
     for name, value in pickled.items():
         (folder / f"{name}.pkl").write_bytes(pickle.dumps(value))
     values = {
@@ -81,6 +102,11 @@ def main(folder):
         "max_error": s.report.max_error,
         "objective": optimal.report.mip.objective,
         "minimum": s.minimize(0).value,
+        "near": near,
+        "smooth": smooth(near),
+        "hessian": smooth.hessian(near),
+        "rtol_share": smooth.certificate.rtol_share,
+        "slope_error": smooth.report.slope_error,
     }
     lines = [f'"{name}": {json.dumps(np.asarray(v).tolist())}' for name, v in values.items()]
     (folder / "values.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
