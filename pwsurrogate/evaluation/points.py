@@ -1,5 +1,6 @@
 """The points that a user hands to a surrogate, as one plain array."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,21 @@ def _in_domain_order(x: Any, domain: Box) -> Any:
         return x  # a column, whose index names rows
     if not any(isinstance(key, str) or str(key) in domain.names for key in keys):
         return x  # numbered by pandas, not named by the user
-    return x[_matching(keys, domain.names)]
+    return x if goes_by_position(x, domain.names) else x[_matching(keys, domain.names)]
+
+
+def goes_by_position(x: Any, names: Sequence[str]) -> bool:
+    """Whether x is a frame, but not of pandas, in which no column has one of these names.
+
+    polars names its columns even where the user did not, and release 0.1 took them in order.
+    """
+    if hasattr(x, "iloc") or not hasattr(x, "columns"):
+        return False
+    return {_folded(name) for name in names}.isdisjoint(map(_folded, x.columns))
+
+
+def _folded(key: object) -> str:
+    return str(key).strip().casefold()
 
 
 def _matching(keys: list[Any], names: tuple[str, ...]) -> list[Any]:
@@ -62,9 +77,7 @@ def _matching(keys: list[Any], names: tuple[str, ...]) -> list[Any]:
     chosen: list[Any] = []
     for name in names:
         found = [key for key in keys if str(key) == name] or [
-            key
-            for key in keys
-            if str(key) not in names and str(key).strip().casefold() == name.strip().casefold()
+            key for key in keys if str(key) not in names and _folded(key) == _folded(name)
         ]
         if len(found) != 1 or found[0] in chosen:
             raise InputError(

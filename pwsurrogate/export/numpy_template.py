@@ -162,7 +162,10 @@ keys = list(x.keys() if has_keys else getattr(x, "columns", ()))
 if not isinstance(x, dict):
     is_column = getattr(x, "ndim", 2) == 1 and len(INPUTS) == 1 and INPUTS[0] not in keys
     if is_column or not any(isinstance(key, str) or str(key) in INPUTS for key in keys):
-        return x""",
+        return x
+    known = {name.strip().casefold() for name in INPUTS}
+    if not has_keys and known.isdisjoint(str(key).strip().casefold() for key in keys):
+        return x  # polars names its columns even where the user did not""",
 }
 UNNAMED = {
     "frames": "",

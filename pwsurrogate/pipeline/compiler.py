@@ -19,6 +19,7 @@ from pwsurrogate.core.report import Report
 from pwsurrogate.core.tree import Tree
 from pwsurrogate.domains.reading import read_domain
 from pwsurrogate.domains.region import Region, chart_of
+from pwsurrogate.evaluation.points import goes_by_position
 from pwsurrogate.models.loading import open_source
 from pwsurrogate.models.tensors import ShapesLike
 from pwsurrogate.parallel.job import Job
@@ -268,7 +269,8 @@ def fit(
         chart = Chart.of(Box(table.x.min(axis=0), table.x.max(axis=0), table.input_names))
     else:
         chart = chart_of(read_domain(domain), oblique=splits == "oblique")
-        table = table.ordered_as(chart.box.names)
+        if not goes_by_position(X, chart.box.names or ()):
+            table = table.ordered_as(chart.box.names)
         names = chart.box.names or _if_as_many(table.input_names, len(chart.box))
         chart = replace(chart, box=replace(chart.box, names=names))
     u = chart.to_unit(points_inside(table.x, chart, "X"))

@@ -205,7 +205,7 @@ def proof_scope(s: Piecewise) -> str:
         "The bound holds over the whole domain, for the network in real arithmetic; "
         "the runtime's rounding is measured and comes on top."
     )
-    early = " The proof stopped early, so more time may tighten the bound."
+    early = " The proof did not close its gap; unless the network jumps, more time may do so."
     return scope + ("" if s.certificate.converged else early)
 
 

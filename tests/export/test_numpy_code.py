@@ -90,6 +90,13 @@ class Frame:
 
 def test_a_frame_that_is_not_of_pandas_goes_by_name_too(tmp_path):
     s = random_surrogate({"speed": (0, 1), "mass": (0, 1)})
-    frame, wanted = Frame(mass=[0.1, 0.2], speed=[0.8, 0.9]), s([[0.8, 0.1], [0.9, 0.2]])
-    np.testing.assert_allclose(s(frame), wanted)
-    np.testing.assert_allclose(numpy_file(s, tmp_path)["predict"](frame), wanted)
+    predict, wanted = numpy_file(s, tmp_path)["predict"], s([[0.8, 0.1], [0.9, 0.2]])
+    unnamed = Frame(column_0=[0.8, 0.9], column_1=[0.1, 0.2])
+    for frame in (Frame(mass=[0.1, 0.2], speed=[0.8, 0.9]), unnamed):
+        np.testing.assert_allclose(s(frame), wanted)
+        np.testing.assert_allclose(predict(frame), wanted)
+    fitted = pws.fit(unnamed, [1, 1], {"speed": (0.5, 1), "mass": (0, 0.5)}, max_leaves=1)
+    assert fitted.domain.names == ("speed", "mass")
+    for call in (s, predict):
+        with pytest.raises(ValueError, match="one column named 'speed'"):
+            call(Frame(mass=[0.1], velocity=[0.8]))
