@@ -10,9 +10,12 @@ NETWORKS ?= benchmarks/networks
 demo: $(VENV)/installed
 	$(BIN)/pwsurrogate demo
 
+# Many tests start a Python, which should find bytecode even where it may write none. Idle threads
+# of torch and BLAS would spin on the other worker's core.
 test: $(VENV)/installed
 	@.ci/system-packages
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -rfEs
+	$(BIN)/python -m compileall -q pwsurrogate
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile -rfEs
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .
