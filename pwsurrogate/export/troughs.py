@@ -14,6 +14,7 @@ from pwsurrogate.core.chart import INSET, Chart
 from pwsurrogate.core.tree import Tree
 from pwsurrogate.evaluation.jets import Jets
 from pwsurrogate.evaluation.outside import ON_A_WALL
+from pwsurrogate.sampling.hunt import largest_by_leaf
 
 STARTS = 64
 ROUNDS = 10  # and one more for each axis, since a round reaches at most one more face
@@ -41,8 +42,7 @@ def _starts(tree: Tree, u: Floats) -> tuple[Ints, Ints]:
     """Rows of u, each with an output. Rounding errors grow with the values elsewhere in a leaf, so
     a point is low by that measure. Every leaf and output has its turn before one has a second."""
     size, leaf = np.abs(tree.evaluate(u)), tree.apply(u)
-    most = np.zeros((tree.n_leaves, tree.n_outputs))
-    np.maximum.at(most, leaf, size)
+    most = largest_by_leaf(leaf, size, tree.n_leaves)
     lowness = np.nan_to_num(size / most[leaf], nan=1.0).ravel()
     group = (leaf[:, None] * tree.n_outputs + np.arange(tree.n_outputs)).ravel()
     order = np.lexsort([lowness, group])
