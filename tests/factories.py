@@ -117,3 +117,16 @@ def region_surrogate(region, smooth=False, **shape):
 def region_points(region, n, seed=0):
     chart = chart_of(region)
     return chart.from_unit(uniform_points(chart, n, np.random.default_rng(seed)))
+
+
+class Frame:
+    """Named columns and no index, as in polars."""
+
+    def __init__(self, **columns):
+        self._data, self.columns = columns, list(columns)
+
+    def __getitem__(self, key):
+        return Frame(**{k: self._data[k] for k in key}) if type(key) is list else self._data[key]
+
+    def __array__(self, dtype=None, copy=None):
+        return np.column_stack(list(self._data.values()))

@@ -13,7 +13,7 @@ from scipy.optimize import linprog
 import pwsurrogate as pws
 from pwsurrogate.domains.reading import read_domain
 from pwsurrogate.domains.region import chart_of
-from tests.factories import random_points, region_points, region_surrogate, regions
+from tests.factories import Frame, random_points, region_points, region_surrogate, regions
 
 each_region = pytest.mark.parametrize("region", regions().values(), ids=list(regions()))
 
@@ -255,13 +255,6 @@ def test_data_outside_the_region_is_named():
 
 
 def test_a_frame_of_another_library_goes_by_its_names():
-    class Frame:
-        def __init__(self, **columns):
-            self.columns, self._values = list(columns), columns
-
-        def __getitem__(self, name):
-            return self._values[name]
-
     box = read_domain(Frame(a=[0, 1], b=[2, 5]))
     assert box == pws.Box([0, 2], [1, 5], ("a", "b"))
     assert pws.Region(box, Frame(b=[1], a=[2]), [4]).A.tolist() == [[2, 1]]

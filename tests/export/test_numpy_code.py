@@ -7,7 +7,7 @@ import pytest
 
 import pwsurrogate as pws
 from tests.export.runners import numpy_file
-from tests.factories import random_points, random_surrogate, random_tree, surrogate_of
+from tests.factories import Frame, random_points, random_surrogate, random_tree, surrogate_of
 
 
 def test_the_file_imports_numpy_alone_and_keeps_names(tmp_path):
@@ -73,19 +73,6 @@ def test_the_opening_words_tell_a_proof_from_a_measurement(tmp_path):
     words = numpy_file(proven, tmp_path)["__doc__"]
     assert "not proven" not in words
     assert "rounding: 0.124, Infinity." in words
-
-
-class Frame:
-    """Named columns and no index, as in polars."""
-
-    def __init__(self, **columns):
-        self._data, self.columns = columns, list(columns)
-
-    def __getitem__(self, key):
-        return Frame(**{k: self._data[k] for k in key}) if type(key) is list else self._data[key]
-
-    def __array__(self, dtype=None, copy=None):
-        return np.column_stack(list(self._data.values()))
 
 
 def test_a_frame_that_is_not_of_pandas_goes_by_name_too(tmp_path):
