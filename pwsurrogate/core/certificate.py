@@ -36,6 +36,12 @@ class Certificate(FrozenArrays):
     rtol : float or None
     rtol_floor : (outputs,) ndarray or None
         The `rtol` and `atol` that those shares are of.
+
+    Examples
+    --------
+    >>> proof = pws.certify(s, "net.onnx")  # doctest: +SKIP
+    >>> (proof.upper <= s.report.tolerance).all()  # doctest: +SKIP
+    True
     """
 
     upper: Floats

@@ -32,6 +32,14 @@ class Leaf(FrozenArrays):
     centre, scale : (inputs,) ndarray
     exponents : (terms, inputs) ndarray of int
     coefficients : (outputs, terms) ndarray
+
+    Examples
+    --------
+    >>> import pwsurrogate as pws
+    >>> s = pws.compile(lambda x: abs(x - 1), [(-3, 3)], tol=1e-6, degree=1)
+    >>> leaf = s.leaves[s.apply([2.5])]
+    >>> bool((leaf.A @ [2.5] <= leaf.b).all()), leaf([2.5]).round(3)
+    (True, array([1.5]))
     """
 
     A: Floats

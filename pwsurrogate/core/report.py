@@ -23,6 +23,13 @@ class MipReport:
     history : tuple of (seconds, incumbent, bound)
     scope : str
         The family of trees that `bound` and "optimal" refer to, in words.
+
+    Examples
+    --------
+    >>> import pwsurrogate as pws
+    >>> s = pws.fit([0, 1, 2, 3], [0, 0, 1, 1], depth=1, degree=0, method="mip")
+    >>> s.report.mip.status
+    'optimal'
     """
 
     status: str
@@ -76,6 +83,13 @@ class Report(FrozenArrays):
         The weights of the network; None for a callable or for data.
     slower : bool
         Whether a point can cost the surrogate more multiply-adds than the network has weights.
+
+    Examples
+    --------
+    >>> import pwsurrogate as pws
+    >>> s = pws.compile(lambda x: abs(x - 1), [(-3, 3)], tol=1e-6, degree=1)
+    >>> s.report.met, bool((s.report.max_error <= s.report.tolerance).all())
+    (True, True)
     """
 
     max_error: Floats

@@ -55,6 +55,9 @@ class Link:
     >>> status = model.minimize(link.outputs[0])
     >>> round(link.bound(), 3)
     2.0
+    >>> x, y = link.solution()
+    >>> x.round(3), y.round(3), link.error().round(3)
+    (array([1.]), array([2.]), array([0.]))
     >>> link.remove()
     """
 

@@ -37,17 +37,43 @@ class Grid(_Design):
     """`n` evenly spaced points along each free input, both bounds included.
 
     In a region, those points of a grid along its chart's axes that lie in it.
+
+    Examples
+    --------
+    >>> import pwsurrogate as pws
+    >>> box = [(0, 1), (0, 1)]
+    >>> s = pws.compile(lambda x: x.sum(axis=1), box, samples=pws.Grid(5), max_leaves=1)
+    >>> s.report.n_samples
+    25
     """
 
 
 @pickled_by_name
 class Uniform(_Design):
-    """`n` independent uniform points, drawn from the fit's seed."""
+    """`n` independent uniform points, drawn from the fit's seed.
+
+    Examples
+    --------
+    >>> import pwsurrogate as pws
+    >>> box = [(0, 1), (0, 1)]
+    >>> s = pws.compile(lambda x: x.sum(axis=1), box, samples=pws.Uniform(30), max_leaves=1)
+    >>> s.report.n_samples
+    30
+    """
 
 
 @pickled_by_name
 class Sobol(_Design):
-    """The first `n` points of a Sobol sequence, scrambled by the fit's seed."""
+    """The first `n` points of a Sobol sequence, scrambled by the fit's seed.
+
+    Examples
+    --------
+    >>> import pwsurrogate as pws
+    >>> box = [(0, 1), (0, 1)]
+    >>> s = pws.compile(lambda x: x.sum(axis=1), box, samples=pws.Sobol(32), max_leaves=1)
+    >>> s.report.n_samples
+    32
+    """
 
 
 Samples = Grid | Uniform | Sobol | ArrayLike

@@ -52,6 +52,12 @@ class Verdict(FrozenArrays):
         Whether the surrogate's certificate took part.
     n_boxes : int
         Boxes that the proof bounded.
+
+    Examples
+    --------
+    >>> verdict = pws.verify("net.onnx", "limit.vnnlib")  # doctest: +SKIP
+    >>> if verdict.status == "violated":  # doctest: +SKIP
+    ...     print(verdict.counterexample, verdict.outputs)
     """
 
     status: str
